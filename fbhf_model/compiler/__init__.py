@@ -1,0 +1,1 @@
+"""Passes from a model to the problem that the backend solves."""

@@ -1,0 +1,1 @@
+"""The numerical backend of fbhf-model. Only `solve` and `Result` are public."""

@@ -1,0 +1,22 @@
+"""Array types and the few array helpers that every part of the backend uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+"""Contiguous, writable float64. Kernels are compiled for nothing else."""
+
+Indices = NDArray[np.intp]
+
+
+def vector(values: Any, size: int | None = None) -> Vector:
+    """A fresh vector of `values` in Fortran order; a scalar is repeated `size` times."""
+    flat = np.array(values, dtype=np.float64, order="F").ravel(order="F")
+    return np.full(size, flat[0]) if size is not None and flat.size == 1 else flat
+
+
+def peak(values: Vector) -> float:
+    """The largest magnitude, or 0 for an empty vector."""
+    return float(np.abs(values).max()) if values.size else 0.0

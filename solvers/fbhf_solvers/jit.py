@@ -1,0 +1,26 @@
+"""The one way in which kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compile(function: Function, **flags: Any) -> Function:
+    flags.update(nogil=True, error_model="numpy")
+    try:
+        return cast(Function, numba.njit(cache=True, **flags)(function))
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return cast(Function, numba.njit(**flags)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in NumPy."""
+    return _compile(function)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they vectorise. NaN and inf still propagate."""
+    return _compile(function, fastmath={"reassoc", "contract"})

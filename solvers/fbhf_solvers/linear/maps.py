@@ -1,0 +1,237 @@
+"""A linear map as a sum of products of factors."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ..arrays import Indices, Vector, vector
+from .factors import Dense, Factor, Opaque, Sparse
+
+Chain = tuple[Factor, ...]
+"""A product; its last factor is applied first."""
+
+_SMALL = 4096  # below this many entries, one sparse kernel call beats any structure
+_FILL = 2  # a product is multiplied out only if it grows by less than this
+
+
+class LinearMap(Factor):
+    """Immutable. At most one chain is a lone `Sparse`; a map with no chains is zero."""
+
+    def __init__(self, shape: tuple[int, int], chains: Iterable[Chain] = ()) -> None:
+        self.shape = (int(shape[0]), int(shape[1]))
+        plain: list[Sparse] = []
+        others: list[Chain] = []
+        for chain in chains:
+            if any(factor.entries == 0 for factor in chain):
+                continue
+            if len(chain) == 1 and isinstance(chain[0], Sparse):
+                plain.append(chain[0])
+            else:
+                others.append(chain)
+        if len(plain) > 1:
+            plain = [_sparse_sum(plain)]
+        self.chains: tuple[Chain, ...] = (*((factor,) for factor in plain if factor.entries), *others)
+        self.work = sum(factor.work for chain in self.chains for factor in chain)
+        self.explicit = all(factor.explicit for chain in self.chains for factor in chain)
+
+    @staticmethod
+    def of(matrix: Any) -> "LinearMap":
+        """Wrap a factor, a SciPy sparse matrix or `LinearOperator`, or a 2-D array. Nothing is copied."""
+        factor: Factor
+        if isinstance(matrix, LinearMap):
+            return matrix
+        if isinstance(matrix, Factor):
+            factor = matrix
+        elif isinstance(matrix, LinearOperator):
+            factor = Opaque(matrix.shape, matrix.matvec, matrix.rmatvec)
+        elif sp.issparse(matrix):
+            factor = Sparse(matrix)
+        else:
+            factor = Dense(matrix)
+            if factor.entries <= _SMALL or np.count_nonzero(factor.matrix) < factor.entries / 20:
+                factor = Sparse(factor.matrix)
+        return LinearMap(factor.shape, [(factor,)])
+
+    @staticmethod
+    def diagonal(values: Vector) -> "LinearMap":
+        """Zeros are stored, so the pattern does not depend on the values."""
+        return LinearMap.selection(np.arange(values.size), values.size, values)
+
+    @staticmethod
+    def identity(size: int) -> "LinearMap":
+        return LinearMap.diagonal(np.ones(size))
+
+    @staticmethod
+    def selection(indices: Indices, size: int, weights: Any = 1.0) -> "LinearMap":
+        """x -> weights * x[indices], for x of length `size`."""
+        count = len(indices)
+        arrays = (vector(weights, count), np.array(indices), np.arange(count + 1))
+        return LinearMap.of(sp.csr_array(arrays, shape=(count, size)))
+
+    @staticmethod
+    def sum(maps: Sequence["LinearMap"]) -> "LinearMap":
+        """Linear in the number of maps, which repeated `+` is not."""
+        if len(maps) == 1:
+            return maps[0]
+        return LinearMap(maps[0].shape, [chain for part in maps for chain in part.chains])
+
+    @staticmethod
+    def vstack(maps: Sequence["LinearMap"], columns: int) -> "LinearMap":
+        if len(maps) <= 1:
+            return maps[0] if maps else LinearMap((0, columns))
+        rows = sum(part.shape[0] for part in maps)
+        chains: list[Chain] = [(Sparse(sp.vstack([part.sparse_part for part in maps], format="csr")),)]
+        start = 0
+        for part in maps:
+            if part.structured_chains:
+                place = LinearMap.selection(np.arange(start, start + part.shape[0]), rows).T.chains[0]
+                chains += [_join(place, chain) for chain in part.structured_chains]
+            start += part.shape[0]
+        return LinearMap((rows, columns), chains)
+
+    @cached_property
+    def structured_chains(self) -> tuple[Chain, ...]:
+        """Every chain but the lone sparse matrix."""
+        first = self.chains[0] if self.chains else ()
+        return self.chains[1:] if len(first) == 1 and isinstance(first[0], Sparse) else self.chains
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the map is one sparse matrix, so that `tosparse` is free."""
+        return not self.structured_chains
+
+    @property
+    def sparse_part(self) -> sp.csr_array:
+        if len(self.chains) > len(self.structured_chains):
+            return self.chains[0][0].tosparse()
+        return sp.csr_array(self.shape)
+
+    @cached_property
+    def entries(self) -> int:  # type: ignore[override]
+        return min(sum(chain_entries(chain) for chain in self.chains), self.shape[0] * self.shape[1])
+
+    def add_to(self, x: Vector, out: Vector) -> None:
+        for chain in self.chains:
+            inner = x
+            for factor in chain[:0:-1]:
+                inner = factor.apply(inner)
+            chain[0].add_to(inner, out)
+
+    def magnitudes(self, x: Vector, largest: bool = False) -> Vector:
+        out = np.zeros(self.shape[0])
+        for chain in self.chains:
+            inner = x
+            for factor in reversed(chain):
+                inner = factor.magnitudes(inner, largest)
+            out = np.maximum(out, inner) if largest else out + inner
+        return out
+
+    def tosparse(self) -> sp.csr_array:
+        parts = [sp.csr_array(multiplied_out(chain)) for chain in self.structured_chains]
+        return sum(parts, self.sparse_part)
+
+    def toarray(self) -> Vector:
+        parts = [multiplied_out(chain) for chain in self.chains]
+        arrays = [part.toarray() if sp.issparse(part) else part for part in parts]
+        return reduce(np.add, arrays) if arrays else np.zeros(self.shape)
+
+    def _transposed(self) -> "LinearMap":
+        chains = [tuple(factor.T for factor in reversed(chain)) for chain in self.chains]
+        return LinearMap((self.shape[1], self.shape[0]), chains)
+
+    def __matmul__(self, other: Any) -> Any:
+        """The product with a vector, or the composition with another map."""
+        if not isinstance(other, LinearMap):
+            return self.apply(np.require(other, np.float64, "CW"))
+        if self.shape[1] != other.shape[0]:
+            raise ValueError(f"cannot compose maps of shapes {self.shape} and {other.shape}")
+        # Distributing a costly factor over a sum would apply it once for each summand.
+        lefts = self.chains if len(self.chains) <= 1 or _is_cheap(other) else ((self,),)
+        rights = other.chains if len(other.chains) <= 1 or _is_cheap(self) else ((other,),)
+        chains = [_join(left, right) for left in lefts for right in rights]
+        return LinearMap((self.shape[0], other.shape[1]), chains)
+
+    def __mul__(self, scalar: float) -> "LinearMap":
+        if scalar == 1:
+            return self
+        return LinearMap(self.shape, [_scaled(chain, scalar) for chain in self.chains if scalar != 0])
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "LinearMap":
+        return self * -1.0
+
+    def __add__(self, other: "LinearMap") -> "LinearMap":
+        return LinearMap.sum([self, other])
+
+    def __sub__(self, other: "LinearMap") -> "LinearMap":
+        return self + -other
+
+
+def chain_entries(chain: Chain) -> int:
+    """A bound on the entries of a chain once it is multiplied out."""
+    per_row = np.ones(chain[-1].shape[1])
+    for factor in reversed(chain):
+        if isinstance(factor, Sparse):
+            totals = np.concatenate([[0.0], per_row[factor.matrix.indices].cumsum()])
+            per_row = np.diff(totals[factor.matrix.indptr])
+        else:
+            width = factor.entries / max(factor.shape[0], 1)
+            per_row = np.full(factor.shape[0], min(per_row.sum(), width * per_row.max(initial=0)))
+        per_row = np.minimum(per_row, chain[-1].shape[1])
+    return int(np.ceil(per_row.sum()))
+
+
+def multiplied_out(chain: Chain) -> Any:
+    """The product as a SciPy sparse or a dense array, whichever its factors give."""
+    matrices = [f.toarray() if isinstance(f, Dense | Opaque) else f.tosparse() for f in chain]
+    return reduce(lambda right, left: left @ right, reversed(matrices))
+
+
+def _is_cheap(linear: LinearMap) -> bool:
+    return linear.is_sparse and linear.entries <= 2 * max(linear.shape)
+
+
+def _is_identity(factor: Factor) -> bool:
+    if not isinstance(factor, Sparse) or not factor.shape[0] == factor.shape[1] == factor.entries:
+        return False
+    matrix, count = factor.matrix, np.arange(factor.entries)
+    return bool(
+        (matrix.data == 1).all() and (matrix.indices == count).all() and (matrix.indptr[:-1] == count).all()
+    )
+
+
+def _join(left: Chain, right: Chain) -> Chain:
+    a, b = left[-1], right[0]
+    if _is_identity(a):
+        return left[:-1] + right
+    if _is_identity(b):
+        return left + right[1:]
+    if isinstance(a, Sparse) and isinstance(b, Sparse):
+        starts, used = b.matrix.indptr, a.matrix.indices
+        fill = min(int((starts[used + 1] - starts[used]).sum()), a.shape[0] * b.shape[1])
+        if fill <= max(_SMALL, _FILL * (a.entries + b.entries)):
+            product = Sparse(a.matrix @ b.matrix)
+            rest = left[:-1] + right[1:]
+            return rest if rest and _is_identity(product) else (*left[:-1], product, *right[1:])
+    return left + right
+
+
+def _scaled(chain: Chain, scalar: float) -> Chain:
+    if isinstance(chain[0], Sparse):
+        return (Sparse(chain[0].matrix * scalar), *chain[1:])
+    return (Sparse(sp.eye_array(chain[0].shape[0], format="csr") * scalar), *chain)
+
+
+def _sparse_sum(factors: list[Sparse]) -> Sparse:
+    if len(factors) == 2:
+        return Sparse(factors[0].matrix + factors[1].matrix)
+    parts = [factor.matrix.tocoo() for factor in factors]
+    data, rows, columns = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("data", "row", "col")
+    )
+    return Sparse(sp.csr_array((data, (rows, columns)), shape=factors[0].shape))

@@ -1,0 +1,57 @@
+"""Operator norms from products alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ..arrays import Vector
+from .maps import LinearMap
+
+_LANCZOS_STEPS = 60
+_SETTLED = 2e-3
+
+
+def largest_eigenvalue(product: Callable[[Vector], Vector], size: int) -> float:
+    """An upper estimate for a symmetric positive semidefinite map: a Ritz value plus a margin."""
+    if size == 0:
+        return 0.0
+    current = np.random.default_rng(0).standard_normal(size)
+    current /= np.linalg.norm(current)
+    previous, coupling = np.zeros(size), 0.0
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    value = 0.0
+    for step in range(1, _LANCZOS_STEPS + 1):
+        image = product(current) - coupling * previous
+        diagonal.append(float(image @ current))
+        image -= diagonal[-1] * current
+        coupling = float(np.linalg.norm(image))
+        if not np.isfinite(coupling):
+            return np.inf
+        exhausted = coupling <= 1e-12 * max(map(abs, diagonal))
+        if exhausted or step % 6 == 0:
+            before, value = value, float(eigh_tridiagonal(diagonal, off_diagonal, eigvals_only=True)[-1])
+            if exhausted:
+                return max(value, 0.0) * (1 + 1e-10)
+            if value - before <= _SETTLED * value:
+                break
+        off_diagonal.append(coupling)
+        previous, current = current, image / coupling
+    return max(value, 0.0) * (1 + 10 * _SETTLED)
+
+
+def norm(linear: LinearMap, left: Vector | float = 1.0, right: Vector | float = 1.0) -> float:
+    """An upper estimate of the 2-norm of diag(left) A diag(right)."""
+    if not linear.chains:
+        return 0.0
+    if linear.shape[0] < linear.shape[1]:
+        linear, left, right = linear.T, right, left
+    squared = left * left
+    return float(
+        np.sqrt(
+            largest_eigenvalue(
+                lambda v: right * linear.T.apply(squared * linear.apply(right * v)), linear.shape[1]
+            )
+        )
+    )

@@ -1,0 +1,37 @@
+"""Runs half of a large kernel on a helper thread.
+
+Numba's own threading layers abort on concurrent entry or after a fork; a plain thread does neither.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_helper: ThreadPoolExecutor
+_busy: threading.Lock
+
+
+def _reset() -> None:
+    global _helper, _busy
+    _helper, _busy = ThreadPoolExecutor(1, "fbhf"), threading.Lock()
+
+
+_reset()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset)
+
+
+def in_halves(run: Callable[..., None], middle: int, stop: int, *arguments: Any) -> None:
+    """Call `run(start, stop, *arguments)` over [0, stop), on two cores if the helper is free."""
+    if _CORES < 2 or not _busy.acquire(blocking=False):
+        run(0, stop, *arguments)
+        return
+    try:
+        other_half = _helper.submit(run, middle, stop, *arguments)
+        run(0, middle, *arguments)
+        other_half.result()
+    finally:
+        _busy.release()

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+# Test workers share the cores, and BLAS threads that wait for each other are very slow.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public test sets. Tests that ask for it are skipped when it is absent."""
+    folder = Path(os.environ.get("FBHF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test sets are not here; set FBHF_DATA")
+    return folder
