@@ -1,4 +1,4 @@
-"""Turns rows `lower <= K x + b <= upper` with one nonzero into bounds on x, and recovers their multipliers."""
+"""Turns rows `lower <= K x + b <= upper` with one nonzero into bounds on x, and recovers multipliers."""
 
 from dataclasses import dataclass
 
