@@ -1,0 +1,191 @@
+"""Factorisation of a quasi-definite matrix: sparse pivots first, then LAPACK on the dense remainder."""
+
+import time
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from ..arrays import Indices, Vector
+from ..errors import FactorisationError, OutOfTime
+from .kernels import eliminate, substitute, trace_fill
+from .ordering import minimum_degree
+from .weights import Cost
+
+MOST_ENTRIES = 6e7
+_ALWAYS_DENSE = 150
+_WIDEST = 11_000
+_SPARSE_STEP, _DENSE_STEP, _GRAPH_STEP = 8e-10, 6e-11, 1e-8  # seconds
+_STEPS_BETWEEN_CLOCKS = 1e8
+
+
+class TooCostly(FactorisationError):
+    """The factor would not fit in the time or the memory."""
+
+
+class Elimination:
+    """Analyses a pattern of (row, column) pairs, which may repeat, and factorises values on it."""
+
+    def __init__(self, size: int, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> None:
+        self.size, self.symmetric, self.pairs = size, symmetric, (rows, columns)
+        self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
+        self._rank = self._order
+        self._seconds = float(_tail_seconds(size))
+        if size > _ALWAYS_DENSE and rows.size < 0.6 * size * size:
+            self._analyse(budget)
+        self.tail = size - self.head
+        self._fill = int(self._counts.sum())
+        if self.tail > _WIDEST or self._fill > MOST_ENTRIES:
+            raise TooCostly("the factor would not fit in memory")
+        self.cost = Cost(
+            5e-5 + self._seconds + 1e-8 * rows.size,
+            1.5e-5 + 2e-9 * self._fill + 5e-10 * self.tail**2 + 2e-8 * size,
+            48.0 * (self._fill + rows.size) + 16.0 * self.tail**2,
+        )
+
+    def _analyse(self, budget: float) -> None:
+        size, (rows, columns) = self.size, self.pairs
+        off = rows != columns
+        graph = sp.csr_array((np.ones(off.sum(), bool), (rows[off], columns[off])), shape=(size, size))
+        graph = graph + graph.T
+        widest = int(min(_WIDEST, 300 + (3 * budget / _DENSE_STEP) ** (1 / 3)))
+        work = min(max(budget, 0.05) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
+        order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest)
+        if order is None:
+            if size <= widest:
+                return
+            raise TooCostly("the factor would fill in too much")
+        self._order, self._rank = order, np.argsort(order)
+        below = sp.tril(graph[order][:, order], format="csr")
+        self._graph = below.indptr.astype(np.intp), below.indices.astype(np.intp)
+        counts, none = np.zeros(size, np.intp), np.zeros(0, np.uint32)
+        if not trace_fill(*self._graph, size, counts, none, none, 2 * MOST_ENTRIES):
+            raise TooCostly("the factor would not fit in memory")
+        # Column j costs less when the tail starts soon enough for BLAS to apply it.
+        sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 10)
+        tails = np.unique(np.minimum(size, np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)))
+        tails = np.append(tails, min(counts.max(), _WIDEST))
+        totals = np.append(0.0, sparse.cumsum())
+        seconds = []
+        for tail in tails:
+            start = max(size - tail - 20_000, 0)
+            near = slice(start, size - tail)
+            wide = (counts[near] <= tail) & _is_wide(counts[near], tail)
+            saved = (sparse[near][wide] - _DENSE_STEP * tail**2).sum()
+            seconds.append(totals[size - tail] - saved + _tail_seconds(tail))
+        self._seconds, self.head = float(min(seconds)), int(size - tails[np.argmin(seconds)])
+        self._counts = counts[: self.head]
+
+    @cached_property
+    def _keys(self) -> tuple[Indices, Indices]:
+        return np.unique(self.pairs[0] * self.size + self.pairs[1], return_index=True)
+
+    def find(self, rows: Indices, columns: Indices) -> Indices | None:
+        """Where these pairs first occur in the pattern, or None if some do not."""
+        (keys, places), wanted = self._keys, rows * self.size + columns
+        found = np.minimum(keys.searchsorted(wanted), keys.size - 1)
+        return places[found] if np.array_equal(keys[found], wanted) else None
+
+    def joined(self, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+        """These pairs, then the pattern's other pairs."""
+        others = np.setdiff1d(self._keys[0], rows * self.size + columns)
+        return np.append(rows, others // self.size), np.append(columns, others % self.size)
+
+    @cached_property
+    def _slots(self) -> Indices:
+        """Where each pair is stored in [pivots, lower, upper, tail]. Lays out the factor on first use."""
+        size, head, fill = self.size, self.head, self._fill
+        i, j = (self._rank[part] for part in self.pairs)
+        slots = head + 2 * fill + (i - head) * self.tail + j - head
+        if head:
+            self._starts = np.append(0, self._counts.cumsum())
+            self._rows, self._by_row = np.empty(fill, np.uint32), np.empty(fill, np.uint32)
+            trace_fill(*self._graph, head, self._starts.copy(), self._rows, self._by_row, np.inf)
+            self._row_starts = np.append(0, np.bincount(self._rows, minlength=size).cumsum())
+            owners = np.repeat(np.arange(head), self._counts)
+            early = np.flatnonzero(np.minimum(i, j) < head)
+            i, j = i[early], j[early]
+            found = np.searchsorted(owners * size + self._rows, np.minimum(i, j) * size + np.maximum(i, j))
+            slots[early] = np.where(i == j, i, head + found + fill * (i < j))
+            in_tail = self._rows >= head
+            wide = _is_wide(np.bincount(owners[in_tail], minlength=head), self.tail)
+            self._stops = np.where(wide, self._starts[:-1], self._starts[1:])
+            self._wide, self._wide_entries = np.flatnonzero(wide), np.flatnonzero(in_tail & wide[owners])
+            place = (wide.cumsum() - 1)[owners[self._wide_entries]]
+            self._wide_slots = place * self.tail + self._rows[self._wide_entries] - head
+            pieces = int(self._seconds / _SPARSE_STEP / _STEPS_BETWEEN_CLOCKS)
+            cuts = self._row_starts.searchsorted(np.linspace(0, fill, pieces + 2)[1:-1])
+            self._cuts = [0, *cuts.tolist(), size]
+        return slots
+
+    def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
+        """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
+        head, fill, tail = self.head, self._fill, self.tail
+        store = np.asarray(np.bincount(self._slots, values, head + 2 * fill + tail * tail), np.float64)
+        block = store[head + 2 * fill :].reshape(tail, tail)
+        signs = signs[self._order]
+        for diagonal, sign in (store[:head], signs[:head]), (block.ravel()[:: tail + 1], signs[head:]):
+            np.copyto(diagonal, sign * floor, where=np.abs(diagonal) < floor)
+        self._replaced = 0
+        if head:
+            self._eliminate_head(store, block, signs, floor, deadline)
+        self._block = block
+        if tail:
+            # Pivoting goes astray on rows of very different sizes.
+            self._balance = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), 1.0))
+            block *= self._balance
+            block *= self._balance[:, None]
+
+    def _eliminate_head(self, store: Vector, block: Vector, signs: Vector, floor: float, end: float) -> None:
+        head, fill = self.head, self._fill
+        self._pivots, self._lower = store[:head], store[head : head + fill]
+        self._upper = self._lower if self.symmetric else store[head + fill : head + 2 * fill]
+        pattern = self._starts, self._rows, self._row_starts, self._by_row, self._starts.copy(), self._stops
+        numbers = signs, self._pivots, self._lower, self._upper, block, np.zeros((2, self.size))
+        for begin, stop in zip(self._cuts, self._cuts[1:]):
+            self._replaced += eliminate(begin, stop, *pattern, *numbers, self.symmetric, floor)
+            if time.perf_counter() > end:
+                raise OutOfTime
+        if self._wide.size:
+            lower = self._wide_columns(self._lower)
+            upper = lower if self.symmetric else self._wide_columns(self._upper)
+            block -= lower.T @ (upper / self._pivots[self._wide, None])
+
+    def _wide_columns(self, data: Vector) -> Vector:
+        columns = np.zeros(self._wide.size * self.tail)
+        columns[self._wide_slots] = data[self._wide_entries]
+        return columns.reshape(-1, self.tail)
+
+    def is_definite(self) -> bool:
+        """After `factor`, and instead of `finish`: whether every pivot is positive."""
+        return not self._replaced and (not self.tail or lapack.dpotrf(self._block.T)[1] == 0)
+
+    def finish(self) -> bool:
+        """Factorise the dense remainder. False if it is singular."""
+        if not self.tail:
+            return True
+        self._lu, self._swaps, info = lapack.dgetrf(self._block.T, overwrite_a=True)
+        return bool(info == 0)
+
+    def solve(self, right: Vector) -> Vector:
+        if not self.head and not self.tail:
+            return right.copy()
+        v = right[self._order]
+        if self.head:
+            substitute(self._starts, self._rows, self._pivots, self._lower, v, False)
+        if self.tail:
+            solved = lapack.dgetrs(self._lu, self._swaps, v[self.head :] * self._balance, 1, True)[0]
+            v[self.head :] = solved * self._balance
+        if self.head:
+            substitute(self._starts, self._rows, self._pivots, self._upper, v, True)
+        return v[self._rank]
+
+
+def _tail_seconds(size: int) -> float:
+    return _DENSE_STEP * size**3 / 3 + 1.2e-8 * size**2
+
+
+def _is_wide(counts: Indices, tail: int) -> Indices:
+    """Whether BLAS applies a column with these many entries to the tail faster than a loop does."""
+    return counts > max(0.4 * tail, 16)

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from fbhf_solvers.errors import FactorisationError, OutOfTime
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.systems import SaddleSystem, Weights, is_positive_definite
+
+
+def random_map(rng, rows, columns, density):
+    return LinearMap.of(rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < density))
+
+
+def weights(rng, size):
+    vectors = sp.csc_array(rng.normal(size=(size, 4)) * (rng.random((size, 4)) < [0.005, 0.01, 0.3, 0.3]))
+    return Weights(1 + rng.random(size), vectors, np.array([2, -1e-2, 3, -1e-3]))
+
+
+def written_out(w):
+    return np.diag(w.diagonal) + (w.vectors.toarray() * w.coefficients) @ w.vectors.T.toarray()
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("n, m, density", [(8, 0, 1), (30, 9, 0.3), (400, 200, 0.004), (500, 40, 1)])
+def test_matches_a_dense_solve_as_patterns_change(n, m, density, symmetric):
+    rng = np.random.default_rng(0)
+    K, R, S = (random_map(rng, rows, n, density) for rows in (m, 20, n))
+    gram = R.T @ LinearMap.diagonal(rng.random(20)) @ R
+    full = gram if symmetric else gram + S - S.T
+    system = SaddleSystem(K, 0.5 + rng.random(n), 0.5 + rng.random(m))
+    Wx, Wy = weights(rng, n), weights(rng, m)
+    for J in LinearMap((n, n)), full, gram, full:
+        system.factor(J, symmetric, Wx, Wy)
+        A = np.block([[J.toarray() + written_out(Wx), K.toarray().T], [K.toarray(), -written_out(Wy)]])
+        right = rng.normal(size=n + m)
+        for refine in False, True:
+            found = np.concatenate(system.solve(right[:n], right[n:], refine))
+            np.testing.assert_allclose(found, np.linalg.solve(A, right), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [10, 600])
+def test_definiteness_matches_the_known_smallest_eigenvalue(size):
+    matrix = LinearMap.of(sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)))
+    smallest = 2 - 2 * np.cos(np.pi / (size + 1))
+    assert is_positive_definite(matrix, -0.99 * smallest, 1.0) is True
+    assert is_positive_definite(matrix, -1.01 * smallest, 1.0) is False
+
+
+def test_refuses_heavy_fill_bad_values_and_a_passed_deadline():
+    n = 30_000
+    J = LinearMap.of(sp.random_array((n, n), density=10 / n, rng=0))
+    system, none = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0)), Weights(np.ones(0))
+    assert system.estimate(J, False, Weights(np.ones(n)), none, 0.1).factor_seconds == np.inf
+    with pytest.raises(OutOfTime):
+        system.factor(J, False, Weights(np.ones(n)), none, 0.0)
+    with pytest.raises(FactorisationError):
+        system.factor(LinearMap((n, n)), True, Weights(np.full(n, np.nan)), none)
