@@ -55,3 +55,26 @@ def test_refuses_heavy_fill_bad_values_and_a_passed_deadline():
         system.factor(J, False, Weights(np.ones(n)), none, 0.0)
     with pytest.raises(FactorisationError):
         system.factor(LinearMap((n, n)), True, Weights(np.full(n, np.nan)), none)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.2])
+def test_a_grid_is_factorised_exactly(drift):
+    line = sp.diags_array([-1 - drift, 2.0, -1 + drift], offsets=[-1, 0, 1], shape=(60, 60))
+    J, n = LinearMap.of(sp.kronsum(line, line)), 3600
+    system = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0))
+    system.factor(J, drift == 0, Weights(np.zeros(n)), Weights(np.zeros(0)))
+    planted = np.random.default_rng(0).normal(size=n)
+    np.testing.assert_allclose(system.solve(J @ planted, np.zeros(0), False)[0], planted, atol=1e-10)
+
+
+def test_repeated_equalities_without_weights_are_solved():
+    rng = np.random.default_rng(0)
+    rows = sp.random_array((100, 400), density=0.02, rng=rng)
+    K = LinearMap.of(sp.vstack([rows, rows]))
+    Wx = Weights(10.0 ** rng.choice([-10, 0, 10], 400))
+    system = SaddleSystem(K, np.ones(400), np.ones(200))
+    system.factor(LinearMap((400, 400)), True, Wx, Weights(np.zeros(200)))
+    planted = rng.normal(size=400) / (1 + Wx.diagonal)
+    dx, dy = system.solve(Wx.apply(planted), K @ planted)
+    np.testing.assert_allclose(K @ dx, K @ planted, atol=1e-4)
+    np.testing.assert_allclose(Wx.apply(dx) + K.T @ dy, Wx.apply(planted), atol=1e-4)

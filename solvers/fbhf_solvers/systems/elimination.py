@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from ..arrays import Indices, Vector
@@ -16,7 +17,7 @@ from .weights import Cost
 MOST_ENTRIES = 6e7
 _ALWAYS_DENSE = 150
 _WIDEST = 11_000
-_SPARSE_STEP, _DENSE_STEP, _GRAPH_STEP = 8e-10, 6e-11, 1e-8  # seconds
+_SPARSE_STEP, _DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _STEPS_BETWEEN_CLOCKS = 1e8
 
 
@@ -63,7 +64,7 @@ class Elimination:
         if not trace_fill(*self._graph, size, counts, none, none, 2 * MOST_ENTRIES):
             raise TooCostly("the factor would not fit in memory")
         # Column j costs less when the tail starts soon enough for BLAS to apply it.
-        sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 10)
+        sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 30)
         tails = np.unique(np.minimum(size, np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)))
         tails = np.append(tails, min(counts.max(), _WIDEST))
         totals = np.append(0.0, sparse.cumsum())
@@ -142,7 +143,7 @@ class Elimination:
         self._pivots, self._lower = store[:head], store[head : head + fill]
         self._upper = self._lower if self.symmetric else store[head + fill : head + 2 * fill]
         pattern = self._starts, self._rows, self._row_starts, self._by_row, self._starts.copy(), self._stops
-        numbers = signs, self._pivots, self._lower, self._upper, block, np.zeros((2, self.size))
+        numbers = signs, self._pivots, self._lower, self._upper, block, np.zeros((3, self.size))
         for begin, stop in zip(self._cuts, self._cuts[1:]):
             self._replaced += eliminate(begin, stop, *pattern, *numbers, self.symmetric, floor)
             if time.perf_counter() > end:
@@ -186,6 +187,6 @@ def _tail_seconds(size: int) -> float:
     return _DENSE_STEP * size**3 / 3 + 1.2e-8 * size**2
 
 
-def _is_wide(counts: Indices, tail: int) -> Indices:
+def _is_wide(counts: Indices, tail: int) -> NDArray[np.bool_]:
     """Whether BLAS applies a column with these many entries to the tail faster than a loop does."""
     return counts > max(0.4 * tail, 16)

@@ -1,16 +1,20 @@
 """Sparse elimination with a symmetric pattern. Only the first `head` unknowns are pivots."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Indices, Vector
-from ..jit import kernel
+from ..jit import kernel, summing_kernel
+
+Packed = NDArray[np.uint32]
+"""Unsigned indices spare Numba its test for negative ones."""
 
 _LOST_PIVOT = 1e-7
 
 
 @kernel
 def trace_fill(
-    starts: Indices, earlier: Indices, head: int, cursor: Indices, rows: Indices, by_row: Indices, room: float
+    starts: Indices, earlier: Indices, head: int, cursor: Indices, rows: Packed, by_row: Packed, room: float
 ) -> bool:
     """Walk the factor's entries row by row, advancing each one's column `cursor`. False if over `room`.
 
@@ -34,14 +38,52 @@ def trace_fill(
     return True
 
 
+@summing_kernel
+def _update(
+    by_row: Packed,
+    first: int,
+    run: int,
+    length: int,
+    cursor: Indices,
+    rows: Packed,
+    pivots: Vector,
+    data: Vector,
+    mirror: Vector,
+    out: Vector,
+    spare: Vector,
+) -> None:
+    """Add to `out` what a run of columns with the same remaining rows contributes."""
+    count, base = np.uint64(length), np.uint64(cursor[by_row[first]])
+    grouped = run - run % 4
+    for q in range(first, first + grouped, 4):
+        i, j, k, l = by_row[q], by_row[q + 1], by_row[q + 2], by_row[q + 3]
+        a, b, c, d = np.uint64(cursor[i]), np.uint64(cursor[j]), np.uint64(cursor[k]), np.uint64(cursor[l])
+        r, s, t, u = (
+            mirror[a] / pivots[i],
+            mirror[b] / pivots[j],
+            mirror[c] / pivots[k],
+            mirror[d] / pivots[l],
+        )
+        for p in range(count):
+            spare[p] += r * data[a + p] + s * data[b + p] + t * data[c + p] + u * data[d + p]
+    for q in range(first + grouped, first + run):
+        a = np.uint64(cursor[by_row[q]])
+        r = mirror[a] / pivots[by_row[q]]
+        for p in range(count):
+            spare[p] += r * data[a + p]
+    for p in range(count):
+        out[rows[base + p]] += spare[p]
+        spare[p] = 0.0
+
+
 @kernel
 def eliminate(
     begin: int,
     end: int,
     starts: Indices,
-    rows: Indices,
+    rows: Packed,
     row_starts: Indices,
-    by_row: Indices,
+    by_row: Packed,
     cursor: Indices,
     stops: Indices,
     signs: Vector,
@@ -58,20 +100,37 @@ def eliminate(
     Steps past the head update the dense `tail`, with each column's entries up to its `stops`.
     """
     head, n, replaced = starts.size - 1, signs.size, 0
-    down, across = work[0], work[1]
+    down, across, spare = work[0], work[1], work[2]
     for j in range(begin, end):
-        for q in range(row_starts[j], row_starts[j + 1]):
+        q, last = row_starts[j], row_starts[j + 1]
+        while q < last:
             k = by_row[q]
-            at = cursor[k]
-            cursor[k] += 1
-            low, high = np.uint64(at), np.uint64(starts[k + 1] if j < head else stops[k])
+            at, run = cursor[k], 1
+            length = (starts[k + 1] if j < head else stops[k]) - at
+            # A column and its parent with as many entries left have the same rows, and share one scatter.
+            while length > 16 and q + run < last:
+                child, parent = by_row[q + run - 1], by_row[q + run]
+                stop = starts[parent + 1] if j < head else stops[parent]
+                if rows[starts[child]] != parent or stop - cursor[parent] != length:
+                    break
+                run += 1
+            if run >= 4:
+                _update(by_row, q, run, length, cursor, rows, pivots, lower, upper, down, spare)
+                if not symmetric:
+                    _update(by_row, q, run, length, cursor, rows, pivots, upper, lower, across, spare)
+                for p in range(q, q + run):
+                    cursor[by_row[p]] += 1
+                q += run
+                continue
             ratio = upper[at] / pivots[k]
-            for p in range(low, high):
-                down[rows[p]] += ratio * lower[p]
+            for entry in range(np.uint64(at), np.uint64(at + length)):
+                down[rows[entry]] += ratio * lower[entry]
             if not symmetric:
                 ratio = lower[at] / pivots[k]
-                for p in range(low, high):
-                    across[rows[p]] += ratio * upper[p]
+                for entry in range(np.uint64(at), np.uint64(at + length)):
+                    across[rows[entry]] += ratio * upper[entry]
+            cursor[k] += 1
+            q += 1
         if j >= head:
             tail[j - head, j - head] -= down[j]
             for i in range(j + 1, n):
@@ -94,7 +153,7 @@ def eliminate(
 
 
 @kernel
-def substitute(starts: Indices, rows: Indices, pivots: Vector, data: Vector, v: Vector, back: bool) -> None:
+def substitute(starts: Indices, rows: Packed, pivots: Vector, data: Vector, v: Vector, back: bool) -> None:
     head = starts.size - 1
     if back:
         for j in range(head - 1, -1, -1):

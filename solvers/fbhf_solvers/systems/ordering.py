@@ -1,11 +1,13 @@
 """A fill-reducing order, by approximate minimum degree on the quotient graph."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Indices
 from ..jit import kernel
 
 _VARIABLE, _CLIQUE, _GONE = 0, 1, 2
+_HOPELESS = 10_000_000  # entries of the remaining graph, which go on growing
 
 
 def minimum_degree(starts: Indices, neighbours: Indices, work: float, widest: int) -> Indices | None:
@@ -14,10 +16,12 @@ def minimum_degree(starts: Indices, neighbours: Indices, work: float, widest: in
     None if finding it takes more than `work` steps, or meets a clique larger than `widest`.
     """
     size, degree = starts.size - 1, np.diff(starts)
-    crowded = degree > max(40, min(10 * size**0.5, 20 * degree.mean()), 0)  # these go last
+    crowded = degree > max(40, min(10 * size**0.5, 20 * degree.mean()))  # these go last
     if degree.mean() > size / 20:
         crowded |= degree > max(100, np.median(degree))
-    lists = np.empty(2 * neighbours.size + 8 * size, np.int32)
+    # Nodes of like degree stay in their given order, which keeps dense blocks together.
+    band = np.round(2 * np.log2((degree + 1) / (degree.max() + 1)))
+    lists = np.empty(8 * neighbours.size + 16 * size, np.int32)
     table = np.zeros((13, size + 1), np.intp)
     while True:
         lists[: neighbours.size] = neighbours
@@ -25,12 +29,12 @@ def minimum_degree(starts: Indices, neighbours: Indices, work: float, widest: in
         table[0], table[1, :size], table[2, :size] = starts, degree, ~crowded
         outcome = _eliminate(lists, table, float(work), widest)
         if outcome != 1:
-            return np.argsort(table[3, :size], kind="stable") if outcome == 0 else None
+            return np.lexsort((band, table[3, :size])) if outcome == 0 else None
         lists = np.empty(4 * lists.size, np.int32)
 
 
 @kernel
-def _eliminate(lists: Indices, table: Indices, work: float, widest: int) -> int:
+def _eliminate(lists: NDArray[np.int32], table: Indices, work: float, widest: int) -> int:
     """Writes each node's rank to table[3]. Returns 0, or 1 if `lists` is too short, or 2 if too costly."""
     n = table.shape[1] - 1
     start, length, weight, rank, state = table[0], table[1], table[2], table[3], table[4]
@@ -88,7 +92,7 @@ def _eliminate(lists: Indices, table: Indices, work: float, widest: int) -> int:
                     if seen[node] != current:
                         seen[node], outside[node] = current, degree[node]
                     outside[node] -= weight[i]
-        if work < 0 or total > widest:
+        if work < 0 or total > widest or (left > 2 * widest and left * lowest > _HOPELESS):
             return 2
         for p in range(begin, free):
             i = lists[p]

@@ -1,6 +1,7 @@
 """The symmetric blocks that set-valued terms contribute to a linear system."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import scipy.sparse as sp
 
@@ -18,10 +19,15 @@ class Weights:
     vectors: sp.csc_array | None = None
     coefficients: Vector | None = None
 
+    @cached_property
+    def _transposed(self) -> sp.csr_array:
+        assert self.vectors is not None
+        return self.vectors.T
+
     def apply(self, v: Vector) -> Vector:
         if self.vectors is None:
             return self.diagonal * v
-        return self.diagonal * v + self.vectors @ (self.coefficients * (self.vectors.T @ v))
+        return self.diagonal * v + self.vectors @ (self.coefficients * (self._transposed @ v))
 
 
 @dataclass(frozen=True)
