@@ -1,8 +1,38 @@
 """Variational inequalities, complementarity problems, games and saddle problems in CVXPY."""
 
+from . import method as _method  # noqa: F401  (registers method="fbhf")
 from .errors import ModelError, NotMonotoneError
+from .explain import explain
+from .operators import grad, operator
+from .problems import (
+    ComplementarityProblem,
+    Inclusion,
+    NashGame,
+    Player,
+    SaddlePointProblem,
+    VariationalInequality,
+    perp,
+)
+from .set_valued import normal_cone, resolvent, subdifferential
+from .sweep import sweep
+from .verify import verify
 
 __all__ = [
+    "ComplementarityProblem",
+    "Inclusion",
+    "NashGame",
+    "Player",
+    "SaddlePointProblem",
+    "VariationalInequality",
+    "explain",
+    "grad",
+    "normal_cone",
+    "operator",
+    "perp",
+    "resolvent",
+    "subdifferential",
+    "sweep",
+    "verify",
     "ModelError",
     "NotMonotoneError",
 ]

@@ -56,6 +56,11 @@ def children(node: Any) -> list[Any]:
     return [node.expr] if kind in _COMPARISONS else node.args
 
 
+KEEPS_HIDDEN_ARGUMENTS = frozenset(
+    (cp.Variable, cp.perspective, SuppFuncAtom, cp.Power, cp.PowerApprox, cp.huber, cp.PowCone3D, cp.PowConeND)
+)
+
+
 def hidden_arguments(node: Any) -> list[cp.Expression]:
     """Expressions without variables that a node keeps outside its `args`."""
     if isinstance(node, cp.Variable):
@@ -66,6 +71,11 @@ def hidden_arguments(node: Any) -> list[cp.Expression]:
         return [parameter for c in node._parent.constraints for parameter in c.parameters()]
     found = (vars(node).get(name) for name in ("p", "M", "alpha"))
     return [item for item in found if isinstance(item, cp.Expression)]
+
+
+def atom_domain(node: Any) -> list[cp.Constraint]:
+    """The domain of one atom, without those of its arguments."""
+    return node._domain() if isinstance(node, Atom) else []
 
 
 def index_key(node: Any) -> Any:
@@ -125,7 +135,7 @@ def values_kept(leaves: Iterable[Any], constraints: Iterable[cp.Constraint] = ()
             leaf._value = value
 
 
-def record_solve(problem: cp.Problem, status: str, value: float, stats: SolverStats) -> None:
+def record_solve(problem: cp.Problem, status: str, value: float | None, stats: SolverStats) -> None:
     """What `Problem.unpack_results` records, once the variables and multipliers are written."""
     attributes = {
         "solve_time": stats.solve_time,

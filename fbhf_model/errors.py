@@ -16,3 +16,11 @@ class NotMonotoneError(ModelError):
     def __init__(self, message: str, witness: Any = None) -> None:
         super().__init__(message)
         self.witness = witness
+
+
+def not_convex(player: str, variables: Any, evidence: str) -> ModelError:
+    names = ", ".join(variable.name() for variable in variables[:5])
+    return ModelError(
+        f"The problem of {player} is not convex in {names}: {evidence}. What is minimised must be convex in "
+        "a player's own variables, and what is maximised must be concave."
+    )

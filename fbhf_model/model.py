@@ -30,6 +30,8 @@ class Model:
     """The maximising side of a saddle problem."""
     convex_concave: bool = False
     """Whether the operators are proved to be the field of a convex-concave function."""
+    players: tuple[tuple[str, tuple[cp.Variable, ...]], ...] = ()
+    """The name and variables of each player or side, whose own problem must be convex."""
     equations: tuple[int, ...] = ()
     """Positions in `operators` whose sign the compiler may choose."""
     no_solution: str = "unbounded"

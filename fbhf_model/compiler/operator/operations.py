@@ -1,0 +1,144 @@
+"""The nonlinear steps of a compiled expression. Arguments and results are flat, in Fortran order."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+from fbhf_solvers.arrays import Vector
+from fbhf_solvers.callables import differenced_jacobian
+from fbhf_solvers.linear import Kronecker, LinearMap
+from fbhf_solvers.problem import Field
+
+from ...calculus.atoms import cofactors, dense
+from ...calculus.functions import FUNCTIONS, Function
+
+Slope = Vector | LinearMap
+"""A Jacobian with respect to one argument; a vector stands for a diagonal."""
+
+_MOST_DIFFERENCED = 400
+
+
+class Operation(ABC):
+    """Operations that compare equal act entry by entry or group by group, so their uses can be joined."""
+
+    differentiable = True
+
+    @abstractmethod
+    def value(self, *arguments: Any) -> Any: ...
+
+    @abstractmethod
+    def slope(self, position: int, *arguments: Any) -> Slope: ...
+
+
+@dataclass(frozen=True)
+class Elementwise(Operation):
+    name: str
+
+    @property
+    def function(self) -> Function:
+        return FUNCTIONS[self.name]
+
+    def value(self, *arguments: Any) -> Any:
+        return FUNCTIONS[self.name].value(*arguments)
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        return self.function.slopes[position](*arguments)
+
+
+def _softmax(rows: Vector) -> Vector:
+    weights = np.exp(rows - rows.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _first_largest(rows: Vector) -> Vector:
+    return 1.0 * (np.arange(rows.shape[1]) == rows.argmax(axis=1)[:, None])
+
+
+def _row_sums(rows: Vector) -> LinearMap:
+    """The map that adds up each group's entries, weighted by a row."""
+    arrays = (rows.ravel(), np.arange(rows.size), np.arange(0, rows.size + 1, rows.shape[1]))
+    return LinearMap.of(sp.csr_array(arrays, shape=(len(rows), rows.size)))
+
+
+def _softmax_slope(rows: Vector) -> LinearMap:
+    weights = _softmax(rows)
+    sums = _row_sums(weights)
+    return LinearMap.diagonal(weights.ravel()) - sums.T @ sums
+
+
+_GROUPWISE: dict[str, tuple[Callable[[Vector], Vector], Callable[[Vector], LinearMap]]] = {
+    "max": (lambda rows: rows.max(axis=1), lambda rows: _row_sums(_first_largest(rows))),
+    "prod": (lambda rows: rows.prod(axis=1), lambda rows: _row_sums(cofactors(rows, 1))),
+    "log_sum_exp": (lambda rows: special.logsumexp(rows, axis=1), lambda rows: _row_sums(_softmax(rows))),
+    "softmax": (lambda rows: _softmax(rows).ravel(), _softmax_slope),
+}
+
+
+@dataclass(frozen=True)
+class Groupwise(Operation):
+    """Acts on consecutive groups of `length` entries."""
+
+    name: str
+    length: int
+
+    def value(self, *arguments: Any) -> Any:
+        return _GROUPWISE[self.name][0](arguments[0].reshape(-1, self.length))
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        return _GROUPWISE[self.name][1](arguments[0].reshape(-1, self.length))
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixProduct(Operation):
+    inner: int
+    """The dimension that the two factors share."""
+
+    def _factors(self, left: Vector, right: Vector) -> tuple[Vector, Vector]:
+        return left.reshape(-1, self.inner, order="F"), right.reshape(self.inner, -1, order="F")
+
+    def value(self, *arguments: Any) -> Any:
+        return np.matmul(*self._factors(*arguments)).ravel(order="F")
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        left, right = self._factors(*arguments)
+        if position:
+            return LinearMap.of(Kronecker(left, right.shape[1]))
+        return LinearMap.of(Kronecker(right.T, left.shape[0], on_rows=True))
+
+
+class Called(Operation):
+    """A user's function."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.differentiable = field, field.differentiable
+
+    def value(self, *arguments: Any) -> Any:
+        return self._field.value(arguments[0])
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        jacobian = self._field.jacobian(arguments[0])
+        assert jacobian is not None
+        return jacobian
+
+
+class Numeric(Operation):
+    """An atom with no rule here: its own `numeric`, and differences."""
+
+    def __init__(self, atom: Any, varying: int) -> None:
+        self._atom, self.differentiable = atom, varying <= _MOST_DIFFERENCED
+
+    def value(self, *arguments: Any) -> Any:
+        shaped = [np.array(a).reshape(e.shape, order="F") for a, e in zip(arguments, self._atom.args)]
+        try:
+            return dense(self._atom.numeric(shaped)).ravel(order="F")
+        except (np.linalg.LinAlgError, ValueError):  # how CVXPY's matrix atoms refuse a point
+            return np.full(self._atom.size, np.nan)
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        before, after = arguments[:position], arguments[position + 1 :]
+        return differenced_jacobian(lambda u: self.value(*before, u, *after), arguments[position])

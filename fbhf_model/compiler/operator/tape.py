@@ -1,0 +1,181 @@
+"""Straight-line NumPy evaluation of a nonlinear expression, with its Jacobian.
+
+One work vector holds the inputs and then each step's result. Every argument is an affine map of it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fbhf_solvers.arrays import Vector
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.problem import Field
+
+from ...calculus.functions import EVERYTHING, Interval, product_range
+from .intervals import image_of_box
+from .operations import Elementwise, Operation, Slope
+
+_SMALL = 150  # work entries up to which dense Jacobians beat sparse algebra's overhead
+_STEEP = 1e8  # stands in for an infinite slope
+
+
+def columns(linear: LinearMap, span: slice) -> LinearMap:
+    if span.stop - span.start == linear.shape[1]:
+        return linear
+    return linear @ LinearMap.selection(np.arange(span.start, span.stop), linear.shape[1]).T
+
+
+class Argument:
+    """`linear @ work + offset`"""
+
+    def __init__(self, linear: LinearMap, offset: Vector, compact: bool = False) -> None:
+        """`compact` lets a constant with equal entries be one float."""
+        self.linear, self.offset, self.varies = linear, offset, bool(linear.chains)
+        self._constant = float(offset[0]) if compact and (offset == offset[0]).all() else offset
+        self._view = None
+        if self.varies and self.entrywise and not offset.any():
+            matrix = linear.tosparse()
+            if (matrix.data == 1).all() and (np.diff(matrix.indices) == 1).all():
+                self._view = slice(int(matrix.indices[0]), int(matrix.indices[-1]) + 1)
+
+    @cached_property
+    def entrywise(self) -> bool:
+        """Whether each entry follows exactly one entry of the work vector."""
+        return self.linear.is_sparse and bool((np.diff(self.linear.tosparse().indptr) == 1).all())
+
+    @cached_property
+    def array(self) -> Vector:
+        return self.linear.toarray()
+
+    def __call__(self, work: Vector) -> Any:
+        if self._view is not None:
+            return work[self._view]
+        if not self.varies:
+            return self._constant
+        out = self.offset.copy()
+        self.linear.add_to(work, out)
+        return out
+
+    def over(self, box: Interval) -> Interval:
+        low, high = image_of_box(self.linear, box)
+        return low + self.offset, high + self.offset
+
+
+@dataclass(frozen=True)
+class Step:
+    operation: Operation
+    arguments: tuple[Argument, ...]
+    result: slice
+
+    def slopes(self, work: Vector) -> list[tuple[Argument, Slope]]:
+        values = [argument(work) for argument in self.arguments]
+        varying = [(k, argument) for k, argument in enumerate(self.arguments) if argument.varies]
+        return [(argument, _finite(self.operation.slope(k, *values), argument)) for k, argument in varying]
+
+
+def _finite(slope: Any, argument: Argument) -> Slope:
+    if isinstance(slope, LinearMap):
+        return slope
+    if np.shape(slope) != argument.offset.shape:
+        slope = np.full(argument.offset.size, slope)
+    return slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=_STEEP, neginf=-_STEEP)
+
+
+class Tape(Field):
+    def __init__(self, inputs: int, steps: list[Step], output: Argument) -> None:
+        self._inputs, self._steps, self._output = inputs, steps, output
+        self._size = output.linear.shape[1]
+        self._calls = [(step.operation.value, step.arguments, step.result) for step in steps]
+        self._blocks: dict[int, list[tuple[int, LinearMap]]] = {}
+        self.differentiable = all(step.operation.differentiable for step in steps)
+        self.domain = self._domain()
+
+    @np.errstate(all="ignore")
+    def _run(self, u: Vector) -> Vector:
+        work = np.empty(self._size)
+        work[: self._inputs] = u
+        for value, arguments, result in self._calls:
+            work[result] = value(*[argument(work) for argument in arguments])
+        return work
+
+    def value(self, u: Vector) -> Vector:
+        return self._output(self._run(u))
+
+    @np.errstate(all="ignore")
+    def jacobian(self, u: Vector) -> LinearMap | None:
+        if not self.differentiable:
+            return None
+        work = self._run(u)
+        return self._dense_jacobian(work) if self._size <= _SMALL else self._factored_jacobian(work)
+
+    def _dense_jacobian(self, work: Vector) -> LinearMap:
+        tangents = np.eye(self._size, self._inputs)
+        for step in self._steps:
+            for argument, slope in step.slopes(work):
+                inner = argument.array @ tangents
+                outer = slope.toarray() @ inner if isinstance(slope, LinearMap) else slope[:, None] * inner
+                tangents[step.result] += outer
+        return LinearMap.of(self._output.array @ tangents)
+
+    def _factored_jacobian(self, work: Vector) -> LinearMap:
+        known: list[LinearMap] = []
+
+        def through(argument: Argument) -> LinearMap:
+            parts = [block @ known[k - 1] if k else block for k, block in self._by_source(argument)]
+            return LinearMap.sum([LinearMap((argument.offset.size, self._inputs)), *parts])
+
+        for step in self._steps:
+            parts = [LinearMap((step.result.stop - step.result.start, self._inputs))]
+            for argument, slope in step.slopes(work):
+                outer = slope if isinstance(slope, LinearMap) else LinearMap.diagonal(slope)
+                parts.append(outer @ through(argument))
+            known.append(LinearMap.sum(parts))
+        return through(self._output)
+
+    def _by_source(self, argument: Argument) -> list[tuple[int, LinearMap]]:
+        """The argument's nonzero blocks of columns: 0 for the inputs, k for the k-th step's result."""
+        if id(argument) not in self._blocks:
+            used = argument.linear.T.magnitudes(np.ones(argument.offset.size)) > 0
+            spans = enumerate([slice(0, self._inputs), *(step.result for step in self._steps)])
+            self._blocks[id(argument)] = [(k, columns(argument.linear, s)) for k, s in spans if used[s].any()]
+        return self._blocks[id(argument)]
+
+    @np.errstate(all="ignore")
+    def slopes(self, u: Vector) -> Vector:
+        """The Jacobian's diagonal, for a tape that acts entry by entry."""
+        work, tangent = self._run(u), np.zeros(self._size)
+        tangent[: self._inputs] = 1.0
+        for step in self._steps:
+            for argument, slope in step.slopes(work):
+                tangent[step.result] += slope * argument.linear.apply(tangent)
+        return self._output.linear.apply(tangent)
+
+    @np.errstate(all="ignore")
+    def ranges(self, box: Interval) -> tuple[Interval, Interval]:
+        """Intervals that hold the values and the slopes over `box`, for a tape that acts entry by entry."""
+        values, slopes = np.zeros((2, self._size)), np.zeros((2, self._size))
+        values[:, : self._inputs], slopes[:, : self._inputs] = box, 1.0
+        for step in self._steps:
+            assert isinstance(step.operation, Elementwise)
+            rule = step.operation.function.ranges or (lambda *u: [EVERYTHING] * (len(u) + 1))
+            value, *partials = rule(*(argument.over(tuple(values)) for argument in step.arguments))
+            values[0, step.result], values[1, step.result] = value
+            for argument, partial in zip(step.arguments, partials):
+                slopes[:, step.result] += product_range(partial, image_of_box(argument.linear, tuple(slopes)))
+        return self._output.over(tuple(values)), image_of_box(self._output.linear, tuple(slopes))
+
+    def _domain(self) -> Interval:
+        """What the steps that read a single input demand of it."""
+        box = np.full(self._size, -np.inf), np.full(self._size, np.inf)
+        for step in self._steps:
+            first, *data = step.arguments
+            if isinstance(step.operation, Elementwise) and first.entrywise:
+                matrix = first.linear.tosparse()
+                ends = step.operation.function.domain(*(datum.offset for datum in data))
+                with np.errstate(all="ignore"):
+                    low, high = np.sort([(end - first.offset) / matrix.data for end in ends], axis=0)
+                np.fmax.at(box[0], matrix.indices, low)
+                np.fmin.at(box[1], matrix.indices, high)
+        return box[0][: self._inputs], box[1][: self._inputs]
