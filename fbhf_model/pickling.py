@@ -1,0 +1,116 @@
+"""Carries problems to other threads and processes, and keeps their ids distinct there.
+
+CVXPY tells variables apart by id, and every process counts ids from 1. Two variables that share one are
+silently taken for the same.
+"""
+
+import io
+import pickle
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+
+from .cvxpy_internals import skip_ids_to
+from .errors import ModelError
+
+_LOCK = threading.Lock()
+_NODES = (cp.Expression, cp.Constraint, cp.Problem, cp.Minimize, cp.Maximize)
+
+
+def advance_ids(problem: Any) -> None:
+    """Makes every id handed out from now on differ from those in `problem`, which keeps its own.
+
+    `problem` is a problem of any class, an expression, or a container of them.
+    """
+    ids = (getattr(part, "id", None) for part in _parts(problem))
+    last = max((number for number in ids if isinstance(number, int)), default=0)
+    with _LOCK:
+        skip_ids_to(last + 1)
+
+
+def check_ids(problem: Any) -> None:
+    """`advance_ids`, and a refusal of a model that mixes loaded leaves with older ones of the same id."""
+    leaves: dict[int, Any] = {}
+    for part in _parts(problem, public=True):
+        if isinstance(part, cp.Variable | cp.Parameter) and leaves.setdefault(part.id, part) is not part:
+            raise ModelError(
+                f"{leaves[part.id].name()} and {part.name()} are different objects with the same CVXPY id, "
+                f"{part.id}, so they would be confused. This happens when an unpickled model is mixed with "
+                "variables or parameters that were made before it was loaded, or with another copy of it. "
+                "Load it first, and take its variables from its .variables()."
+            )
+    advance_ids(list(leaves.values()))
+
+
+def _parts(root: Any, public: bool = False) -> Iterator[Any]:
+    """Each of CVXPY's and our objects under `root`, once. `public` follows only the nodes' arguments."""
+    seen, stack = set(), [root]
+    while stack:
+        item = stack.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, list | tuple | set | frozenset):
+            stack.extend(item)
+        elif isinstance(item, dict):
+            stack.extend([*item, *item.values()])
+        elif isinstance(item, _NODES):
+            yield item
+            stack.extend(item.args if public else vars(item).values())
+        elif type(item).__module__.startswith(f"{__package__}."):
+            stack.extend(getattr(item, "__dict__", {}).values())
+
+
+class Parcel:
+    """A snapshot of `content`, from which any thread or process can take its own copy.
+
+    Lambdas and closures are copied too. A function that cannot be, because it holds a lock or a file, is
+    shared between threads and refused to other processes.
+    """
+
+    def __init__(self, content: Any) -> None:
+        import cloudpickle
+
+        shared: list[Any] = []
+
+        class SharingPickler(cloudpickle.Pickler):
+            def persistent_id(self, item: Any) -> int | None:
+                if callable(item) and not isinstance(item, type):
+                    try:
+                        cloudpickle.dumps(item)
+                    except Exception:
+                        shared.append(item)
+                        return len(shared) - 1
+                return None
+
+        try:
+            self._bytes = cloudpickle.dumps(content)
+        except Exception:
+            file = io.BytesIO()
+            try:
+                SharingPickler(file).dump(content)
+            except Exception as error:
+                raise ModelError(f"The problem cannot be copied for a worker: {error}") from error
+            self._bytes = file.getvalue()
+        self._shared = shared
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._shared:
+            raise ModelError(
+                f"{self._shared[0]!r} cannot be sent to another process: it holds something that does not "
+                "pickle, such as a lock or an open file. Make that inside the function, or use threads."
+            )
+        return vars(self)
+
+    def open(self) -> Any:
+        shared = self._shared
+
+        class SharingUnpickler(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Any:
+                return shared[place]
+
+        content = SharingUnpickler(io.BytesIO(self._bytes)).load()
+        advance_ids(content)
+        return content
