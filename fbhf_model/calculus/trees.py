@@ -8,25 +8,22 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..compiler.trees import postorder as walk
 from ..cvxpy_internals import AffAtom, DivExpression, hidden_arguments
 
 _PRODUCTS = (cp.MulExpression, cp.kron, cp.conv, cp.convolve)
 
 
 def postorder(roots: Iterable[Any], descend: Callable[[Any], bool] = lambda _: True) -> list[Any]:
-    """Every node, after its arguments."""
-    order, seen = [], set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            if hasattr(node, "args") and descend(node):
-                stack.extend((argument, False) for argument in reversed(node.args))
-    return order
+    """Every node, after its arguments. Those of a node for which `descend` is false are left out."""
+    order: dict[int, Any] = {}
+
+    def below(node: Any) -> Any:
+        return node.args if hasattr(node, "args") and descend(node) else ()
+
+    for root in roots:
+        order.update([(id(node), node) for node in walk(root, order, below)])
+    return list(order.values())
 
 
 def variables_of(*roots: Any) -> list[cp.Variable]:

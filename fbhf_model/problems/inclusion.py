@@ -162,7 +162,8 @@ def _without_quadratics(penalties: list[cp.Expression]) -> tuple[list[cp.Express
     for penalty in penalties:
         terms = summands(penalty)
         degree = degrees(terms)
-        moved, kept = [], []
+        moved: list[cp.Expression] = []
+        kept: list[cp.Expression] = []
         for term in terms:
             (moved if degree[id(term)] == 2 and dcp_curvature(term).convex else kept).append(term)
         if moved:

@@ -30,7 +30,9 @@ OPERATORS = {
     "entropies": lambda x: cp.kl_div(x, x[::-1]) + cp.rel_entr(1, x) + cp.entr(x) + cp.huber(x, 0.5),
     "nested": lambda x: mixing(x) @ cp.nlp.tanh(mixing(x).T @ cp.exp(x) + x) + cp.nlp.sin(x**2),
     "scalars": lambda x: cp.hstack([x[k] * x[k - 1] + cp.exp(x[k]) + x[k] ** (k % 3) for k in range(x.size)]),
-    "rare atoms": lambda x: cp.cumprod(x) + cp.geo_mean(x) + cp.sum_largest(x, 2) + cp.sigma_max(square(x)),
+    "rare atoms": lambda x: (
+        cp.cumprod(x) + cp.geo_mean(x[:4]) + cp.sum_largest(x, 2) + cp.sigma_max(square(x))
+    ),
     "a user's function inside": lambda x: cp.exp(fm.operator(np.tanh, 2 * x)) + fm.operator(np.sinh, x)[0],
     "no variable": lambda x: np.arange(x.size),
     "secretly affine": lambda x: cp.power(x, 1) + 0 * cp.square(x) + cp.power(x, 0),

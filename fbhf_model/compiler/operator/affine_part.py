@@ -56,7 +56,8 @@ class AffinePart:
     @cached_property
     def division(self) -> Division | None:
         """None unless the sum is proved monotone."""
-        symmetric, others = [], []
+        symmetric: list[Matrix] = []
+        others: list[Matrix] = []
         for matrix in self.matrices:
             (symmetric if matrix.known == CONVEX or is_symmetric(matrix.map) else others).append(matrix)
         if not others or (len(others) > 1 and is_symmetric(added(others, self._size))):

@@ -21,7 +21,7 @@ from .affine_part import AffinePart, Matrix, joined
 from .parts import Assessed
 from .region import Region
 from .semidefinite import decide
-from .subspace import Subspace
+from .subspace import Mask, Subspace
 
 _WEAKEST_LAST = ("proved", "declared", "unverified", "refuted")
 _MOST_PLAYERS = 300  # whose own blocks are judged one by one
@@ -183,7 +183,7 @@ class Judge:
         )
         return "its symmetric part has a negative eigenvalue"
 
-    def _curved_entries(self, parts: list[Assessed]) -> Vector:
+    def _curved_entries(self, parts: list[Assessed]) -> Mask:
         """Where a nonlinear part or a smooth penalty may add curvature."""
         size = self._layout.size
         curved = np.zeros(size, dtype=bool)
@@ -194,7 +194,7 @@ class Judge:
         curved[self._layout.indices(v for v in variables_of(*smooth) if v in self._layout)] = True
         return curved
 
-    def _check_players(self, matrix: LinearMap, E: LinearMap | None, free: Vector, curved: Vector) -> None:
+    def _check_players(self, matrix: LinearMap, E: LinearMap | None, free: Mask, curved: Mask) -> None:
         for name, variables in self._model.players[:_MOST_PLAYERS]:
             own = np.zeros(free.size, dtype=bool)
             own[self._layout.indices(variables)] = True

@@ -150,7 +150,7 @@ class ElementwisePart(Part):
         weights[np.abs(weights - 1) < 1e-14] = 1.0
         image, (least, most) = self._ranges(tape, weights, (-np.inf, np.inf))
         everywhere = bool((least >= 0).all())
-        whole_line = not np.isfinite(tape.domain).any()
+        whole_line = not any(np.isfinite(end).any() for end in tape.domain)
         limits = None
         if not (everywhere and whole_line):
             low, high = (end + term.offset for end in image_of_box(term.inner, box()))

@@ -26,8 +26,8 @@ def equation_signs(jacobian: LinearMap, groups: Indices, equations: int) -> Vect
     signs[0] = 1.0
     coupling = sp.csr_array(coupling + coupling.T)
     coupling.eliminate_zeros()
-    waiting, roots = deque(np.flatnonzero(signs)), iter(range(count))
-    while waiting or (root := next((group for group in roots if not signs[group]), None)) is not None:
+    waiting, roots = deque(np.flatnonzero(signs).tolist()), iter(range(count))
+    while waiting or (root := next((group for group in roots if not signs[group]), 0)):
         if not waiting:  # a set of equations that is monotone either way round
             signs[root] = 1.0
             waiting.append(root)

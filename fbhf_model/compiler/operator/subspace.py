@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
 from fbhf_solvers.arrays import Vector
@@ -11,13 +12,15 @@ from fbhf_solvers.linear import LinearMap, Opaque
 
 from .semidefinite import Decision, decide, norm_from_below
 
+Mask = NDArray[np.bool_]
+
 _MOST_DENSE = 4_000_000  # entries of a pseudo-inverse
 
 
 class Subspace:
     """{d: E d = 0, and d = 0 outside `free`}"""
 
-    def __init__(self, E: LinearMap | None, free: Vector) -> None:
+    def __init__(self, E: LinearMap | None, free: Mask) -> None:
         self.E = LinearMap((0, free.size)) if E is None else E
         self._mask = LinearMap.of(sp.diags_array(free.astype(float)).tocsr())
 

@@ -69,7 +69,7 @@ class Step:
     arguments: tuple[Argument, ...]
     result: slice
 
-    def slopes(self, work: Vector) -> list[tuple[Argument, Slope]]:
+    def slopes(self, work: Vector) -> list[tuple[Argument, Any]]:
         values = [argument(work) for argument in self.arguments]
         varying = [(k, argument) for k, argument in enumerate(self.arguments) if argument.varies]
         return [(argument, _finite(self.operation.slope(k, *values), argument)) for k, argument in varying]
@@ -155,16 +155,17 @@ class Tape(Field):
     @np.errstate(all="ignore")
     def ranges(self, box: Interval) -> tuple[Interval, Interval]:
         """Intervals that hold the values and the slopes over `box`, for a tape that acts entry by entry."""
-        values, slopes = np.zeros((2, self._size)), np.zeros((2, self._size))
+        values: Any = np.zeros((2, self._size))
+        slopes: Any = np.zeros((2, self._size))
         values[:, : self._inputs], slopes[:, : self._inputs] = box, 1.0
         for step in self._steps:
             assert isinstance(step.operation, Elementwise)
             rule = step.operation.function.ranges or (lambda *u: [EVERYTHING] * (len(u) + 1))
-            value, *partials = rule(*(argument.over(tuple(values)) for argument in step.arguments))
+            value, *partials = rule(*(argument.over(values) for argument in step.arguments))
             values[0, step.result], values[1, step.result] = value
             for argument, partial in zip(step.arguments, partials):
-                slopes[:, step.result] += product_range(partial, image_of_box(argument.linear, tuple(slopes)))
-        return self._output.over(tuple(values)), image_of_box(self._output.linear, tuple(slopes))
+                slopes[:, step.result] += product_range(partial, image_of_box(argument.linear, slopes))
+        return self._output.over(values), image_of_box(self._output.linear, slopes)
 
     def _domain(self) -> Interval:
         """What the steps that read a single input demand of it."""
