@@ -48,7 +48,7 @@ class Form:
     def constant(offset: Live) -> "Form":
         return Form(Entries.zero(now(offset).size), offset)
 
-    def take(self, rows: Indices) -> "Form":
+    def take(self, rows: Live) -> "Form":
         return Form(lift(Entries.take, self.entries, rows), lift(operator.getitem, self.offset, rows))
 
     def scaled(self, weights: Live) -> "Form":

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..cvxpy_internals import Atom, atoms, children
+from ..cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
 from ..errors import ModelError
 
 MAX_DEPTH = 300
@@ -79,6 +79,8 @@ class Survey:
 
     def __init__(self) -> None:
         self.leaves: list[Any] = []
+        self.holders: list[Any] = []
+        """Nodes that may keep parameters outside their arguments."""
         # Holding the node keeps its id from being reused.
         self._facts: dict[int, tuple[int, int, Any]] = {}
 
@@ -92,6 +94,8 @@ class Survey:
                 depth = 1 + max([fact[1] for fact in below]) if below else 0
                 if depth > MAX_DEPTH:
                     raise ModelError(TOO_DEEP)
+                if type(node) in KEEPS_HIDDEN_ARGUMENTS:
+                    self.holders.append(node)
                 if not below:
                     self.leaves.append(node)
                 elif rule is not None and 0 in node.shape:

@@ -1,0 +1,128 @@
+"""A model compiled to the backend's problem, and kept up to date as its parameters change."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fbhf_solvers.arrays import Vector
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.problem import Problem
+from fbhf_solvers.result import INFEASIBLE, Outcome
+
+from ..model import Model
+from .affine import Affine, Extractor, Form
+from .cells import now
+from .checks import check_model
+from .convex.collect import Collector
+from .convex.placement import Placement
+from .convex.smooth import add_up
+from .entries import Entries
+from .layout import Layout
+from .values import Evaluator, lowered_objective
+
+
+class Compiled:
+    """`problem` is the backend's form at the parameters' values as of the last `refresh`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.layout = model, Layout()
+        self._extractor = extractor = Extractor(self.layout)
+        check_model(model, extractor.survey, extractor.constants)
+        for variable in model.variables:
+            self.layout.add(variable)
+        self.own_size = self.layout.size
+        """The entries of x that belong to the user's variables. Auxiliary ones follow."""
+        self.collected = Collector(model, extractor)
+        if not self.layout.size:
+            self.layout.add(cp.Variable())  # the backend needs something to iterate on
+        width = self.layout.size
+        self._smooth = add_up(self.collected.parts, width)
+        self.placement = Placement(self.collected.parts, width)
+        self._value = None if model.value is None else Evaluator([model.value], extractor)
+        self.operator: Any = None
+        if model.operators:
+            from .operator import lower_operators
+
+            self.operator = lower_operators(model, self.layout, self._equalities)
+        self._zero = LinearMap((width, width))
+        self._psd = (self._zero, self._zero, self._zero)
+        self.problem = self._assembled()
+
+    def _equalities(self) -> Affine | None:
+        forms = [rows.form for rows in self.collected.equalities]
+        if not forms:
+            return None
+        entries = Entries.stack(*[now(form.entries) for form in forms])
+        return Form(entries, np.concatenate([now(form.offset) for form in forms])).affine(self.layout.size)
+
+    def changes(self) -> dict[int, Any]:
+        """The parameters that have new values, which this checks. It alters nothing."""
+        return self._extractor.constants.changes()
+
+    def refresh(self, changes: dict[int, Any]) -> bool:
+        """False if they change the structure. After that, or an exception, this object is useless."""
+        if not self._extractor.constants.apply(changes):
+            return False
+        if self.operator is not None:
+            self.operator = self.operator.refreshed(set(changes))
+        self.problem = self._assembled()
+        return True
+
+    def _assembled(self) -> Problem:
+        smooth, placement, operator = self._smooth, self.placement, self.operator
+        offset, psd, terms = now(smooth.offset), now(smooth.psd), tuple(map(now, smooth.terms))
+        sets = {name: now(getattr(placement, name)) for name in ("direct", "K", "b", "composed")}
+        if operator is None:
+            optimisation, constant = self.model.optimisation, now(smooth.constant)
+            return Problem(
+                offset, psd, self._zero, terms, **sets, optimisation=optimisation, constant=constant
+            )
+        if self._psd[0] is not psd or self._psd[1] is not operator.psd:
+            self._psd = (psd, operator.psd, psd + operator.psd if psd.chains else operator.psd)
+        return Problem(
+            offset + operator.offset,
+            self._psd[2],
+            operator.linear,
+            (*operator.terms, *terms),
+            **sets,
+            maximised=operator.maximised,
+            monotone=operator.verdict in ("proved", "declared"),
+        )
+
+    def values(self, x: Vector) -> dict[cp.Variable, Vector]:
+        return {variable: self.layout.unpack(variable, x) for variable in self.model.variables}
+
+    def objective(self, x: Vector) -> float | None:
+        if self._value is None:
+            return None
+        value = float(self._value.at(x)[0].item())
+        if math.isfinite(value) or not self.model.optimisation:
+            return value
+        return self.sense * lowered_objective(self.problem, x)
+
+    @property
+    def sense(self) -> float:
+        """-1 if the objective is maximised."""
+        return 1.0 if self.model.penalties[0] is self.model.value else -1.0
+
+    def dual_values(self, outcome: Outcome) -> list[tuple[cp.Constraint, Any]]:
+        rows = self.placement.row_multipliers(outcome)
+        if self.operator is not None and outcome.status != INFEASIBLE:
+            correction = self.operator.equality_correction(outcome.x)
+            if correction is not None:
+                spans = [np.arange(piece.form.size) + piece.start for piece in self.collected.equalities]
+                rows[np.concatenate(spans)] += correction
+        return [(d.constraint, self.placement.dual_value(d, outcome, rows)) for d in self.collected.duals]
+
+    @cached_property
+    def _stand_ins(self) -> Evaluator:
+        return Evaluator([atom for _, atom in self.collected.reader.stand_ins], self._extractor)
+
+    def tighten(self, x: Vector) -> None:
+        """Sets the auxiliary variables that bound an atom to its value at x."""
+        for (variable, _), value in zip(self.collected.reader.stand_ins, self._stand_ins.at(x)):
+            if np.isfinite(value).all():
+                x[self.layout.place(variable)] = self.layout.pack(variable, value)

@@ -1,0 +1,1 @@
+"""Lowers penalties and constraints to smooth terms, resolvents and rows."""

@@ -1,0 +1,101 @@
+"""Reads any DCP expression as an affine one, by giving its nonlinear atoms to CVXPY's canonicalisers."""
+
+from collections import deque
+from typing import Any
+
+import cvxpy as cp
+
+from ...cvxpy_internals import atoms, cone_form, hidden_arguments
+from ...errors import ModelError
+from ..affine import Extractor, Form
+from ..cells import Live, decide
+from ..naming import name_of
+from ..trees import postorder
+from .summands import is_linear_atom
+
+
+def on_whole_line(power: Any) -> bool:
+    """CVXPY restricts a power to u >= 0 unless its exponent is 2, 4, 8, ..."""
+    exponent = float(power.p_used)
+    return exponent > 1 and exponent.is_integer() and int(exponent).bit_count() == 1
+
+
+class Reader:
+    def __init__(self, extractor: Extractor) -> None:
+        self.extractor = extractor
+        self.origin: Any = None
+        """The user's term or constraint that is being read."""
+        self.pending: deque[tuple[cp.Constraint, Any]] = deque()
+        """Constraints still to be lowered, each with its origin."""
+        self.stand_ins: list[tuple[cp.Variable, cp.Expression]] = []
+        """Auxiliary variables, with the atoms that they bound."""
+        self._leaves_placed = 0
+        self._affine: dict[int, cp.Expression] = {}
+
+    def is_constant(self, expression: cp.Expression) -> bool:
+        return self.extractor.survey.is_constant(expression)
+
+    def flat(self, constant: cp.Expression) -> Live:
+        return self.extractor.constants.flat(constant)
+
+    def form(self, expression: cp.Expression) -> Form:
+        """For a nonlinear expression, an affine bound on it that can be made tight."""
+        expression = self._made_affine(expression)
+        leaves = self.extractor.survey.leaves
+        for leaf in leaves[self._leaves_placed :]:
+            if isinstance(leaf, cp.Variable):
+                self.extractor.layout.add(leaf)
+        self._leaves_placed = len(leaves)
+        return self.extractor.form(expression)
+
+    def _made_affine(self, root: cp.Expression) -> cp.Expression:
+        survey = self.extractor.survey
+        while not survey.is_affine(root):
+            for node in postorder(root, self._affine, self._nonlinear_arguments):
+                self._affine[id(node)] = self._replacement(node)
+            root = self._affine[id(root)]
+        return root
+
+    def _nonlinear_arguments(self, node: Any) -> list[Any]:
+        return [arg for arg in _arguments(node) if not self.extractor.survey.is_affine(arg)]
+
+    def _replacement(self, node: Any) -> cp.Expression:
+        arguments = [self._affine.get(id(arg), arg) for arg in _arguments(node)]
+        if is_linear_atom(node):
+            return node.copy(arguments)
+        if type(node) is atoms.indicator:
+            result, constraints = cp.Constant(0.0), node.args
+        elif type(node) is atoms.PartialProblem:
+            result, constraints = arguments[0], node.args[0].constraints
+        else:
+            result, constraints = self._in_cones(node, arguments)
+        self.pending.extend((constraint, self.origin) for constraint in constraints)
+        if type(result) is cp.Variable and result not in self.extractor.layout:
+            self.stand_ins.append((result, node))
+        return result if result.shape == node.shape else cp.reshape(result, node.shape, order="F")
+
+    def _in_cones(self, node: Any, arguments: list[cp.Expression]) -> tuple[cp.Expression, list[Any]]:
+        # These canonicalisers copy their parameters' values, so a new value needs a new compilation.
+        copied = node.args[1:] if type(node) is atoms.QuadForm else []
+        if type(node) in (cp.perspective, atoms.SuppFuncAtom):
+            copied = hidden_arguments(node)
+        for constant in copied:
+            decide(lambda value: value, self.extractor.constants.of(constant))
+        try:
+            found = cone_form(node, arguments)
+        except (ValueError, NotImplementedError, AssertionError) as error:
+            raise ModelError(f"CVXPY cannot write {name_of(node)} in cones. {error}") from error
+        if found is None:
+            raise ModelError(
+                f"{name_of(node)} has no cone form, so it cannot be in a penalty or a constraint."
+            )
+        result, constraints = found
+        if isinstance(node, atoms.Power) and node.p_used > 1 and not on_whole_line(node):
+            constraints = [*constraints, arguments[0] >= 0]  # some exponents' cones leave the domain out
+        return result, constraints
+
+
+def _arguments(node: Any) -> list[Any]:
+    if type(node) is atoms.PartialProblem:
+        return [node.args[0].objective.expr]
+    return [] if type(node) is atoms.indicator else node.args

@@ -1,0 +1,22 @@
+"""`cp.Problem.solve(method="fbhf")`."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from .cvxpy_internals import record_solve
+from .errors import ModelError
+
+
+def solve_by_structure(problem: cp.Problem, *arguments: Any, **options: Any) -> float | None:
+    from .solving import solve_model
+
+    if arguments or options.get("solver") is not None:
+        raise ModelError('method="fbhf" takes no solver. Give either method="fbhf" or solver="FBHF".')
+    options.pop("solver", None)
+    solved = solve_model(problem, options)
+    record_solve(problem, solved.status, solved.value, solved.solver_stats)
+    return solved.value
+
+
+cp.Problem.register_solve("fbhf", solve_by_structure)
