@@ -1,1 +1,27 @@
 """The numerical backend of fbhf-model. Only `solve` and `Result` are public."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .result import Result
+
+__all__ = ["Result", "solve"]
+
+
+def solve(
+    x0: Any,
+    cocoercive: Callable[[Any], Any] | None = None,
+    beta: float | None = None,
+    monotone: Callable[[Any], Any] | None = None,
+    resolvent: Callable[[Any, float], Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Find x with 0 ∈ cocoercive(x) + monotone(x) + B x, starting from the array `x0`.
+
+    `cocoercive` is `beta`-cocoercive; without `beta` it is treated as merely monotone. `monotone` is continuous,
+    and needs no constant. `resolvent(v, step)` returns (I + step B)⁻¹ v. All take and return arrays of the
+    shape of `x0`. The options are those of a model's `solve`, with an array for `nearest_to`.
+    """
+    from .standalone import solve_callables  # loads Numba, which importing the package should not
+
+    return solve_callables(x0, cocoercive, beta, monotone, resolvent, options)

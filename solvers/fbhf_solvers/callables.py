@@ -26,6 +26,21 @@ def real_array(values: Any, name: str) -> Vector:
     raise ModelError(f"{name} must be an array of real numbers, not {type(values).__name__} {values!r:.60}.")
 
 
+def checked_callable(function: Callable[..., Any], label: str) -> Callable[..., Any]:
+    if not callable(function):
+        raise ModelError(f"{label} must be callable, not {type(function).__name__}.")
+    return function
+
+
+def call_on_copy(
+    function: Callable[..., Any], u: Vector, shape: tuple[int, ...], label: str, *rest: Any
+) -> Vector:
+    result = real_array(function(u.reshape(shape, order="F").copy(), *rest), f"The result of {label}")
+    if result.shape != shape and not (result.size == u.size == 1):
+        raise ModelError(f"{label} returned shape {result.shape} for an argument of shape {shape}.")
+    return result.ravel(order="F")
+
+
 def differenced_jacobian(value: Callable[[Vector], Vector], u: Vector) -> LinearMap:
     """One-sided differences, from whichever side is finite."""
     base = value(u).copy()
@@ -53,28 +68,19 @@ class CallableField(Field):
         lipschitz: float | None = None,
         jacobian: Callable[[Any], Any] | None = None,
     ) -> None:
-        if not callable(function):
-            raise ModelError(f"{label} must be callable, not {type(function).__name__}.")
+        checked_callable(function, label)
         self._function, self._shape, self._label, self._jacobian = function, shape, label, jacobian
         self.curvature = None if cocoercivity is None else 1 / cocoercivity
         self.lipschitz = lipschitz
         self.differentiable = jacobian is not None or np.prod(shape) <= _MOST_DIFFERENCED  # type: ignore[assignment]
 
-    def _argument(self, u: Vector) -> Vector:
-        return u.reshape(self._shape, order="F").copy()
-
     def value(self, u: Vector) -> Vector:
-        result = real_array(self._function(self._argument(u)), f"The result of {self._label}")
-        if result.shape != self._shape and not (result.size == u.size == 1):
-            raise ModelError(
-                f"{self._label} returned shape {result.shape} for an argument of shape {self._shape}."
-            )
-        return result.ravel(order="F")
+        return call_on_copy(self._function, u, self._shape, self._label)
 
     def jacobian(self, u: Vector) -> LinearMap | None:
         if self._jacobian is None:
             return differenced_jacobian(self.value, u) if self.differentiable else None
-        matrix = self._jacobian(self._argument(u))
+        matrix = self._jacobian(u.reshape(self._shape, order="F").copy())
         if sp.issparse(matrix):
             matrix = sp.csr_array(matrix, dtype=np.float64, copy=True)
         elif not isinstance(matrix, LinearOperator):

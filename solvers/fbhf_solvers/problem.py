@@ -137,11 +137,11 @@ class Problem:
 class Candidate:
     """A point offered to the stopping test: normal ∈ ∂g(x) and y ∈ ∂h(u), with u meant to be Kx + b.
 
-    `slack` is the ε if they are only ε-subgradients, as on the smoothed path.
+    On the smoothed path they are only ε-subgradients, and `slack` holds the ε of each entry of (x, u).
     """
 
     x: Vector
     normal: Vector
     u: Vector
     y: Vector
-    slack: float = 0.0
+    slack: Vector | None = None

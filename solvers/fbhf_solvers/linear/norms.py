@@ -10,12 +10,21 @@ from .maps import LinearMap
 
 _LANCZOS_STEPS = 60
 _SETTLED = 2e-3
+_EXACT_SIZE = 24
+
+
+def overestimate(size: int) -> float:
+    """The most by which `largest_eigenvalue` can be too large, as a factor."""
+    return 1 + (1e-12 if size <= _EXACT_SIZE else 10 * _SETTLED)
 
 
 def largest_eigenvalue(product: Callable[[Vector], Vector], size: int) -> float:
     """An upper estimate for a symmetric positive semidefinite map: a Ritz value plus a margin."""
-    if size == 0:
-        return 0.0
+    if size <= _EXACT_SIZE:
+        matrix = np.array([product(unit) for unit in np.eye(size)]).reshape(size, size)
+        if not np.isfinite(matrix).all():
+            return np.inf
+        return float(np.linalg.eigvalsh(matrix).max(initial=0.0)) * (1 + 1e-14)
     current = np.random.default_rng(0).standard_normal(size)
     current /= np.linalg.norm(current)
     previous, coupling = np.zeros(size), 0.0
@@ -38,7 +47,7 @@ def largest_eigenvalue(product: Callable[[Vector], Vector], size: int) -> float:
                 break
         off_diagonal.append(coupling)
         previous, current = current, image / coupling
-    return max(value, 0.0) * (1 + 10 * _SETTLED)
+    return max(value, 0.0) * overestimate(size)
 
 
 def norm(linear: LinearMap, left: Vector | float = 1.0, right: Vector | float = 1.0) -> float:

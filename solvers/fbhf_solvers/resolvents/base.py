@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
+from ..arrays import Indices, Vector, vector
+from ..errors import ModelError
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,39 @@ class Derivative:
     eigenvalues: Vector | None = None
     replaced: Vector | None = None
 
+    @staticmethod
+    def of_matrix(matrix: Vector) -> "Derivative":
+        eigenvalues, basis = np.linalg.eigh(np.nan_to_num(matrix + matrix.T) / 2)
+        return Derivative.of_blocks(basis.T[None], eigenvalues)
+
+    @staticmethod
+    def of_blocks(bases: Vector, eigenvalues: Vector) -> "Derivative":
+        """From a whole eigenbasis of each diagonal block, one vector a row."""
+        zeros = np.zeros(eigenvalues.size)
+        return Derivative(zeros, block_columns(bases), eigenvalues.ravel().clip(0, 1), zeros)
+
+    def toarray(self) -> Vector:
+        if self.vectors is None or self.eigenvalues is None:
+            return np.diag(self.diagonal)
+        basis = self.vectors.toarray()
+        return np.diag(self.diagonal) + (basis * (self.eigenvalues - self.replaced)) @ basis.T
+
+
+def block_columns(blocks: Vector) -> sp.csc_array:
+    """The block-diagonal matrix whose k-th block has the rows of `blocks[k]` as its columns."""
+    count, width, _ = blocks.shape
+    rows = np.broadcast_to(np.arange(count * width).reshape(count, 1, width), blocks.shape).ravel()
+    starts = np.arange(count * width + 1) * width
+    return sp.csc_array((blocks.ravel(), rows, starts), shape=(count * width,) * 2)
+
+
+def checked(values: Any, name: str, size: int | None = None, least: float = -np.inf) -> Vector:
+    """A constructor's argument as a vector."""
+    out = vector(values, size)
+    if not (out >= least).all() or (size is not None and out.size != size):
+        raise ModelError(f"The {name} must be {size or 'some'} numbers of at least {least}, not {out}.")
+    return out
+
 
 @dataclass(frozen=True)
 class ConicForm:
@@ -36,6 +71,21 @@ class ConicForm:
     offset: Vector
     cones: tuple["Resolvent", ...]
     constant: float = 0.0
+
+    @staticmethod
+    def of(cost: Vector, *parts: tuple[Any, Any, "Resolvent"]) -> "ConicForm":
+        """From (matrix, offset, cone) triples; a scalar offset is repeated."""
+        parts = tuple(part for part in parts if part[2].size)
+        matrices = [sp.csr_array(matrix) for matrix, _, _ in parts] or [sp.csr_array((0, cost.size))]
+        offsets = [np.zeros(0), *(np.full(cone.size, offset) for _, offset, cone in parts)]
+        cones = tuple(cone for _, _, cone in parts)
+        return ConicForm(cost, sp.vstack(matrices, format="csr"), np.concatenate(offsets), cones)
+
+
+def unknowns(*sizes: int) -> list[sp.csr_array]:
+    """Matrices that pick consecutive blocks of (u, t), from which a conic form's rows are written."""
+    identity, stops = sp.eye_array(sum(sizes), format="csr"), np.cumsum(sizes)
+    return [identity[stop - size : stop] for size, stop in zip(sizes, stops)]
 
 
 class Resolvent(ABC):
@@ -52,6 +102,18 @@ class Resolvent(ABC):
     @abstractmethod
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         """out = (I + diag(step) B)⁻¹ v. `step` is positive and constant on each group; `out` is not `v`."""
+
+    def dual_prox(self, v: Vector, step: Vector, out: Vector, u: Vector) -> None:
+        """out = (I + diag(step) B⁻¹)⁻¹ v, by Moreau's identity, and the u with out ∈ B u."""
+        scaled = v / step
+        self.prox(scaled, 1 / step, u)
+        np.multiply(step, scaled - u, out=out)
+
+    def __call__(self, v: Vector, step: Vector | float = 1.0) -> Vector:
+        """`prox` into a fresh array."""
+        out = np.empty(self.size)
+        self.prox(np.ascontiguousarray(v), np.full(self.size, step), out)
+        return out
 
     def groups(self) -> Indices | None:
         """Each entry's group, numbered from 0, or None if all entries are independent."""
@@ -96,3 +158,25 @@ class Resolvent(ABC):
     def work(self) -> float:
         """The cost of one `prox`, in sparse multiply-adds (about a nanosecond each)."""
         return 3.0 * self.size
+
+
+class Separable(Resolvent):
+    """Acts on each entry alone."""
+
+    def groups(self) -> None:
+        return None
+
+    def derivative_entries(self) -> int:
+        return 0
+
+
+class Cone(Resolvent):
+    """The projection on a closed convex cone."""
+
+    indicator = True
+
+    def support(self, y: Vector) -> tuple[Vector, float]:
+        return y - self(y), 0.0
+
+    def recession(self, d: Vector) -> tuple[Vector, float]:
+        return self(d), 0.0

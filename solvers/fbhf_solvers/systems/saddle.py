@@ -15,6 +15,7 @@ from .weights import Cost, Weights
 
 _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
 _POOR = 1e-6
+_STIFF = 1e3
 
 
 class SaddleSystem:
@@ -52,6 +53,11 @@ class SaddleSystem:
         if not np.isfinite(self._values).all():
             raise FactorisationError("the linear system has entries that are not finite")
         self._operator, self._deadline, self._settled = (J, Wx, Wy), deadline, False
+        diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
+        self._stiffness = np.where(np.abs(diagonal) > _STIFF, diagonal, inf)
+        for weights, offset in (Wx, 0), (Wy, self._n):
+            if weights.vectors is not None:
+                self._stiffness[weights.vectors.indices + offset] = inf
         self._factor_from(0)
 
     def solve(self, rx: Vector, ry: Vector, refine: bool = True) -> tuple[Vector, Vector]:
@@ -59,7 +65,7 @@ class SaddleSystem:
         right = np.concatenate([rx, ry]) * self._scale
         if refine:
             with np.errstate(all="ignore"):
-                solution, self.error = refined(self._apply, self._approximate, right)
+                solution, self.error = refined(self._apply, self._approximate, right, self._stiffness)
                 if self.error > _POOR and not self._settled:
                     solution = self._recover(right, solution)
         else:
@@ -72,7 +78,7 @@ class SaddleSystem:
         self._settled, best = True, self._level
         while self.error > _POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
-            trial, error = refined(self._apply, self._approximate, right)
+            trial, error = refined(self._apply, self._approximate, right, self._stiffness)
             if error < self.error:
                 solution, self.error, best = trial, error, self._level
             elif self.error < 1e-2:

@@ -1,0 +1,95 @@
+"""How large the data say that things are. These are the floors for terms that vanish at a solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Vector
+from ..workspace import Workspace
+
+
+class Range(NamedTuple):
+    """Nonzero magnitudes in the equilibrated space."""
+
+    least: float
+    low: float
+    """The lower quartile: huge stand-ins for infinity must not loosen a test."""
+    largest: float
+
+    def floor(self, current: float) -> float:
+        return min(max(current, self.least), self.low)
+
+    def times(self, factor: float) -> "Range":
+        return Range(self.least * factor, self.low * factor, self.largest * factor)
+
+
+def significant(data: Vector) -> Vector:
+    """Magnitudes, with 0 for what is left of a zero after rounding in the program that made the data."""
+    sizes = np.abs(data)
+    sizes[sizes < min(1e-7, 1e-12 * sizes.max(initial=0))] = 0.0
+    return sizes
+
+
+def bulk(values: Vector) -> float:
+    """The size of the larger values, with outliers such as stand-ins for infinity left out."""
+    values = values[values > 0]
+    if not values.size:
+        return 0.0
+    middle = np.partition(values, (values.size - 1) // 2)[(values.size - 1) // 2]
+    return float(np.sqrt(np.mean(np.minimum(values, 1e3 * middle) ** 2)))
+
+
+def _range(*parts: Vector) -> Range | None:
+    values = np.concatenate(parts)
+    values = values[values > 0]
+    if not values.size or not np.isfinite(values).all():
+        return None
+    values.sort()
+    return Range(float(values[0]), float(values[(values.size - 1) // 4]), float(values[-1]))
+
+
+class Sizes:
+    """`length` is for x / primal and dual * (Kx + b); `force` is for primal * F and y / dual."""
+
+    def __init__(self, work: Workspace, start: Vector) -> None:
+        scaling, g, h = work.scaling, work.g, work.h
+        primal, dual = scaling.primal, scaling.dual
+        self.own_force = g.pooled(np.maximum(significant(work.offset), g.slopes))
+        self.own_length = h.pooled(significant(np.maximum(np.abs(work.problem.b), h.lengths)))
+        rows = dual * self.own_length
+        length = _range(rows, significant(g.lengths) / primal)
+        force = _range(primal * self.own_force, h.slopes / dual, self._nonlinear_force(work, start))
+        if scaling.curvature and force is not None:
+            # A force also gives a length: how far it pushes against the curvature.
+            pushed = force.times(1 / scaling.curvature)
+            length = length or pushed
+            length = Range(min(length.least, pushed.least), min(length.low, pushed.low), length.largest)
+        length = length or _range(np.abs(start) / primal)
+        if scaling.curvature and length is not None and force is None:
+            force = length.times(scaling.curvature)
+        self.length = length or Range(1.0, 1.0, 1.0)
+        self.force = force or Range(1.0, 1.0, 1.0)
+        self.weight = self.force.low / self.length.low
+        """Force over length: the first guess at the balance between primal and dual steps."""
+        self.largest_row = float(rows.max(initial=0)) or self.length.largest
+        self.largest_force = max(self.force.largest, scaling.curvature * self.length.largest)
+        self.largest_length = max(self.length.largest, self.force.largest * bool(scaling.curvature))
+
+    @staticmethod
+    def _nonlinear_force(work: Workspace, start: Vector) -> Vector:
+        """The nonlinear terms where they are smallest, of three points: a far start must not loosen the test."""
+        best, least = np.zeros(0), np.inf
+        if work.nonlinear:
+            for level in (None, 0.0, 1.0):
+                x = start
+                if level is not None:
+                    x = np.empty(work.n)
+                    work.g.prox(np.full(work.n, level), 1e-12 * work.scaling.primal**2, x)
+                values = np.zeros(work.n)
+                for term in work.nonlinear:
+                    term.add_to(x, values)
+                values = work.scaling.primal * np.abs(values)
+                found = _range(values) if np.isfinite(values).all() else None
+                if found is not None and found.low < least:
+                    best, least = values, found.low
+        return best

@@ -1,0 +1,183 @@
+"""The test for `optimal`. docs/options.md writes out every inequality."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Vector, peak
+from ..jit import kernel
+from ..options import Options
+from ..problem import Candidate, Term
+from ..workspace import Workspace
+from .sizes import Sizes
+
+_CANCELLED_FORCE = 1e-2  # of the summed magnitudes, for an entry whose terms cancel by chance
+_CANCELLED_ROW = 1e-3
+_CANCELLED_OBJECTIVE = 1e-4
+_FLOOR_WITH_DATA = 1e-3
+_FLOOR_WITHOUT_DATA = 1e-1
+_ROUNDING = 1e-13
+_NUDGE = 1e-4
+
+
+class Residuals(NamedTuple):
+    """Each is relative, so that `tol` bounds it."""
+
+    primal: float
+    dual: float
+    gap: float
+
+    @property
+    def worst(self) -> float:
+        return max(self) if math.isfinite(sum(self)) else math.inf
+
+
+@kernel
+def _floored(
+    size: Vector, spread: Vector, scale: Vector, share: float, cap: float, floors: Vector, noise: float
+) -> None:
+    """`cap` and `noise` are in the equilibrated space. The cap keeps a diverging point from passing."""
+    for i in range(size.size):
+        cancelled = min(share * spread[i], cap / scale[i])
+        size[i] = max(max(size[i], cancelled), max(floors[i], noise / scale[i]))
+
+
+@kernel
+def _worst_ratio(residual: Vector, size: Vector, extra: float) -> float:
+    worst = 0.0
+    for i in range(size.size):
+        ratio = abs(residual[i]) / (size[i] + extra + 1e-300)
+        if not ratio <= worst:
+            worst = ratio if ratio == ratio else np.inf
+    return worst
+
+
+def _floor_shares(own_data: Vector) -> Vector:
+    return np.where(own_data > 0, _FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA)
+
+
+class StoppingTest:
+    def __init__(self, work: Workspace, options: Options, start: Vector) -> None:
+        self.work, self.sizes = work, Sizes(work, start)
+        # With eps_abs, a residual may be tol * size + eps_abs; dividing by tol keeps it a ratio.
+        self.tol = options.tol or 1e-16
+        self._extra = options.eps_abs / self.tol
+        self._penalties = [(r, place) for r, place in work.h.blocks if r.finite]
+        self._offset_size = np.abs(work.offset)
+        self._force_floors = _floor_shares(self.sizes.own_force) / work.scaling.primal
+        self._row_floors = _floor_shares(self.sizes.own_length) / work.scaling.dual
+        # However large the other data are, a row's floor is at most its size at unit variables.
+        self._row_norms = work.kept("row norms", lambda: work.problem.K.magnitudes(np.ones(work.n), True))
+
+    def __call__(self, candidate: Candidate) -> Residuals:
+        work, x, y = self.work, candidate.x, candidate.y
+        x_size = np.abs(x)
+        longest = peak(x_size / work.scaling.primal)
+        length = self.sizes.length.floor(longest)
+        product = work.matrix.apply(x)
+        force, force_size, force_floor = self._stationarity(candidate, x_size, product, length)
+        dual = _worst_ratio(force, force_size, self._extra)
+
+        primal, rows, row_size = 0.0, y, y
+        if work.m:
+            rows, row_size = self._rows(candidate, x_size, length, longest)
+            primal = self._feasibility(rows - candidate.u, row_size)
+
+        gap = 0.0
+        if candidate.slack is not None:
+            scaling = work.scaling
+            x_size = work.g.pooled(np.maximum(x_size, _FLOOR_WITHOUT_DATA * length * scaling.primal))
+            y_size = work.h.pooled(np.maximum(np.abs(y), _FLOOR_WITHOUT_DATA * force_floor * scaling.dual))
+            products = np.concatenate([x_size * force_size, y_size * row_size])
+            gap = _worst_ratio(candidate.slack, products, self._extra)
+        if work.problem.optimisation:
+            floor = _FLOOR_WITH_DATA * length * force_floor
+            gap = max(self._duality_gap(candidate, force, rows, floor), gap)
+        return Residuals(primal, dual, gap)
+
+    def _stationarity(
+        self, candidate: Candidate, x_size: Vector, product: Vector, length: float
+    ) -> tuple[Vector, Vector, float]:
+        """F(x) + normal + Kᵀy, the size of each entry's terms, and the floor of those sizes."""
+        work, sizes, scale = self.work, self.sizes, self.work.scaling.primal
+        force = product + work.offset + candidate.normal
+        size = np.maximum(np.maximum(np.abs(product), self._offset_size), np.abs(candidate.normal))
+        spread = work.matrix.magnitudes(x_size)
+        if work.m:
+            pull = work.problem.K.T.apply(candidate.y)
+            force += pull
+            np.maximum(size, np.abs(pull), out=size)
+            spread += work.problem.K.T.magnitudes(np.abs(candidate.y))
+        for term in work.nonlinear:
+            value = np.zeros(work.n)
+            term.add_to(candidate.x, value)
+            force += value
+            size = np.maximum(
+                size, np.maximum(np.abs(value), self._inner_terms(term, candidate.x, value, length))
+            )
+        largest = peak(scale * np.maximum(size, spread))
+        floor = sizes.force.floor(largest)
+        noise = min(_ROUNDING / self.tol * largest, sizes.largest_force)
+        _floored(
+            size, spread, scale, _CANCELLED_FORCE, sizes.largest_force, floor * self._force_floors, noise
+        )
+        return force, work.g.pooled(size), floor
+
+    def _inner_terms(self, term: Term, x: Vector, value: Vector, length: float) -> Vector:
+        """|Jx| by a difference: terms that cancel inside a nonlinear operator show in how it changes with x."""
+        lowest = _FLOOR_WITH_DATA * length * self.work.scaling.primal
+        shift = _NUDGE * np.copysign(np.maximum(np.abs(x), lowest), x)
+        lower, upper = self.work.g.bounds
+        sizes = []
+        for nudged in (x + shift, x - shift):
+            change = -value
+            term.add_to(np.clip(nudged, lower, upper), change)
+            if np.isfinite(change).all() and change.any():
+                sizes.append(np.abs(change) / _NUDGE)
+        # The smaller side, so that a nearby pole or jump does not count.
+        return np.minimum(sizes[0], sizes[-1]) if sizes else np.zeros(x.size)
+
+    def _rows(
+        self, candidate: Candidate, x_size: Vector, length: float, longest: float
+    ) -> tuple[Vector, Vector]:
+        """Kx + b and the size of each row's terms."""
+        work, sizes, problem = self.work, self.sizes, self.work.problem
+        product = problem.K.apply(candidate.x)
+        size = np.maximum(np.abs(product), np.abs(problem.b))
+        spread = problem.K.magnitudes(x_size)
+        for _, place in self._penalties:
+            size[place] = np.maximum(size[place], spread[place])
+        noise = min(_ROUNDING / self.tol * longest, sizes.largest_length)
+        floors = np.minimum(length * self._row_floors, self._row_norms)
+        _floored(size, spread, work.scaling.dual, _CANCELLED_ROW, sizes.largest_row, floors, noise)
+        return product + problem.b, work.h.pooled(size)
+
+    def _feasibility(self, residual: Vector, size: Vector) -> float:
+        """Constraints are judged row by row. A penalty constrains nothing, and is judged as a whole."""
+        worst = 0.0
+        for _, place in self._penalties:
+            scale = self.work.scaling.dual[place]
+            whole = np.linalg.norm(scale * (size[place] + self._extra))
+            worst += float(np.linalg.norm(scale * residual[place]) / whole)
+            residual[place] = 0.0
+        return max(worst, _worst_ratio(residual, size, self._extra))
+
+    def _duality_gap(self, candidate: Candidate, force: Vector, rows: Vector, floor: float) -> float:
+        work, problem, x = self.work, self.work.problem, candidate.x
+        terms = [float(problem.offset @ x), 0.5 * float(x @ problem.psd.apply(x))]
+        terms += [term.field.potential(term.argument(x)) for term in problem.terms]
+        terms += [resolvent.value(x[place]) for resolvent, place in work.g.blocks if not resolvent.indicator]
+        gap = abs(float(x @ force)) + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
+        for resolvent, place in work.h.blocks:
+            u = candidate.u[place]
+            shortfall = -float(candidate.y[place] @ (rows[place] - u))
+            if not resolvent.indicator:
+                terms.append(resolvent.value(u))
+                if resolvent.finite:
+                    shortfall += resolvent.value(rows[place]) - terms[-1]
+            gap += abs(shortfall)
+        magnitude = sum(map(abs, terms))
+        # A large constant must not loosen the test, but one that cancels the other terms tightens it.
+        size = min(abs(sum(terms) + problem.constant), magnitude)
+        return gap / (max(size, _CANCELLED_OBJECTIVE * magnitude, floor) + self._extra)

@@ -1,0 +1,1 @@
+"""Newton steps on the smoothed inclusion, whose points the conceptual algorithm takes as proposals."""

@@ -1,0 +1,61 @@
+"""Σ weights ‖group‖₂. The prox shortens each group by step · weight."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Indices, Vector
+from ..jit import kernel
+from .base import ConicForm, Derivative, unknowns
+from .grouped import Gauge, group_norm
+from .second_order_cone import SecondOrderCones
+
+
+@kernel
+def _shorten(v: Vector, step: Vector, starts: Indices, weights: Vector, out: Vector) -> None:
+    for k in range(weights.size):
+        length, cut = group_norm(v, starts[k], starts[k + 1]), weights[k] * step[starts[k]]
+        kept = 0.0 if length <= cut else 1 - cut / length
+        for i in range(starts[k], starts[k + 1]):
+            out[i] = kept * v[i]
+
+
+@kernel
+def _dual_of_pairs(v: Vector, step: Vector, weights: Vector, out: Vector, u: Vector) -> None:
+    for k in range(weights.size):
+        a, b = v[2 * k], v[2 * k + 1]
+        shrink = min(weights[k] / (np.sqrt(a * a + b * b) + 1e-300), 1.0)
+        rest = (1 - shrink) / step[2 * k]
+        out[2 * k], out[2 * k + 1] = shrink * a, shrink * b
+        u[2 * k], u[2 * k + 1] = rest * a, rest * b
+
+
+class GroupNorm(Gauge):
+    name = "block soft threshold"
+
+    def __init__(self, sizes: Any, weights: Any) -> None:
+        super().__init__(sizes, weights)
+        self._pairs = bool((self.sizes == 2).all())
+
+    def prox(self, v: Vector, step: Vector, out: Vector) -> None:
+        _shorten(v, step, self.starts, self.weights, out)
+
+    def dual_prox(self, v: Vector, step: Vector, out: Vector, u: Vector) -> None:
+        if self._pairs:  # planar gradients and friction; a fixed width vectorises
+            _dual_of_pairs(v, step, self.weights, out, u)
+        else:
+            super().dual_prox(v, step, out, u)
+
+    def value(self, u: Vector) -> float:
+        return float(self.weights @ self.norms(u))
+
+    def derivative(self, v: Vector, step: Vector) -> Derivative:
+        kept = np.maximum(1 - self.weights * step[self.heads] / np.maximum(self.norms(v), 1e-300), 0.0)
+        return self.bent(kept[self.group], v * (kept > 0)[self.group], 1.0, kept)
+
+    def conic(self) -> ConicForm:
+        u, lengths = unknowns(self.size, self.count)
+        rows = sp.vstack([lengths, u], format="csr")[self.headed_order()]
+        cost = np.concatenate([np.zeros(self.size), self.weights])
+        return ConicForm.of(cost, (rows, 0, SecondOrderCones(self.sizes + 1)))

@@ -1,0 +1,112 @@
+"""weight ‖X‖*, and the ball ‖X‖* <= radius. The prox acts on the singular values and keeps the vectors."""
+
+import numpy as np
+
+from ..arrays import Vector, peak
+from ..callables import differenced_jacobian
+from .base import ConicForm, Derivative, Resolvent, checked, unknowns
+from .l1_ball import L1Ball
+from .spectral import PsdCone, Svec
+from .sublevel import at_most
+
+_LARGEST_DIFFERENTIATED = 64
+_SAFE_FOR_GRAM = (
+    1e-3  # squaring loses singular values far below the largest; above this threshold they are cut anyway
+)
+
+
+class _Singular(Resolvent):
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape, self.size = shape, shape[0] * shape[1]
+
+    def _matrix(self, v: Vector) -> Vector:
+        """A view of X or its transpose, whichever is wide."""
+        matrix = v.reshape(self.shape, order="F")
+        return matrix if self.shape[0] <= self.shape[1] else matrix.T
+
+    def _values(self, v: Vector) -> Vector:
+        if not np.isfinite(v).all():
+            return np.full(1, np.nan)
+        return np.linalg.svd(self._matrix(v), compute_uv=False)
+
+    def _moved(self, values: Vector, step: float) -> Vector:
+        raise NotImplementedError
+
+    def prox(self, v: Vector, step: Vector, out: Vector) -> None:
+        if not peak(v) < 1e150:
+            out[:] = np.nan
+            return
+        matrix = self._matrix(v)
+        squares, left = np.linalg.eigh(matrix @ matrix.T)
+        values = np.sqrt(np.maximum(squares, 0))
+        moved = self._moved(values, step[0])
+        if values[-1] - moved[-1] >= _SAFE_FOR_GRAM * values[-1]:
+            kept = moved > 0
+            self._matrix(out)[:] = (left[:, kept] * (moved[kept] / values[kept])) @ (left[:, kept].T @ matrix)
+        else:
+            left, values, right = np.linalg.svd(matrix, full_matrices=False)
+            self._matrix(out)[:] = matrix + (left * (self._moved(values, step[0]) - values)) @ right
+
+    def derivative(self, v: Vector, step: Vector) -> Derivative | None:
+        if self.derivative_entries() is None:
+            return None
+        return Derivative.of_matrix(differenced_jacobian(lambda point: self(point, step), v).toarray())
+
+    def derivative_entries(self) -> int | None:
+        return self.size**2 if self.size <= _LARGEST_DIFFERENTIATED else None
+
+    def work(self) -> float:
+        return 40_000 + 100.0 * min(self.shape) ** 2 + 0.3 * min(self.shape) * self.size
+
+
+class NuclearNorm(_Singular):
+    name = "singular value threshold"
+    finite = True
+
+    def __init__(self, shape: tuple[int, int], weight: float) -> None:
+        super().__init__(shape)
+        self.weight = float(checked(weight, "weight", 1, least=0)[0])
+
+    def _moved(self, values: Vector, step: float) -> Vector:
+        return np.maximum(values - step * self.weight, 0)
+
+    def value(self, u: Vector) -> float:
+        return self.weight * float(self._values(u).sum())
+
+    def conic(self) -> ConicForm:
+        """Half the trace of a semidefinite [[U, X], [Xᵀ, V]]."""
+        rows, svec = self.shape[0], Svec(sum(self.shape))
+        corner = svec.place[:rows, rows:].ravel(order="F")
+        others = np.setdiff1d(np.arange(svec.size), corner)
+        (u, rest), put = unknowns(self.size, others.size), unknowns(svec.size)[0]
+        cost = np.concatenate([np.zeros(self.size), self.weight / 2 * svec.identity[others]])
+        matrix = np.sqrt(2) * put[corner].T @ u + put[others].T @ rest
+        return ConicForm.of(cost, (matrix, 0, PsdCone(sum(self.shape))))
+
+    def recession(self, d: Vector) -> tuple[Vector, float]:
+        return d, self.value(d)
+
+    def slopes(self) -> Vector:
+        return np.full(self.size, self.weight / np.sqrt(max(self.shape)))
+
+
+class NuclearBall(_Singular):
+    name = "projection on a nuclear norm ball"
+    indicator = True
+
+    def __init__(self, shape: tuple[int, int], radius: float) -> None:
+        super().__init__(shape)
+        self._ball = L1Ball([min(shape)], radius)
+        self.radius = float(self._ball.radii[0])
+
+    def _moved(self, values: Vector, step: float) -> Vector:
+        return self._ball(values)
+
+    def conic(self) -> ConicForm:
+        return at_most(NuclearNorm(self.shape, 1.0).conic(), self.radius)
+
+    def support(self, y: Vector) -> tuple[Vector, float]:
+        return y, self.radius * float(self._values(y)[0])
+
+    def lengths(self) -> Vector:
+        return np.full(self.size, self.radius / np.sqrt(self.size))

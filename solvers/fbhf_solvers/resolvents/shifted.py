@@ -1,0 +1,77 @@
+"""f(scale u + shift), for a scalar scale."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Indices, Vector
+from ..errors import ModelError
+from .base import ConicForm, Derivative, Resolvent, checked, unknowns
+from .box import Box
+from .exponential_cone import ExponentialCones
+from .power_cone import PowerCones
+from .second_order_cone import SecondOrderCones
+from .spectral import PsdCone
+
+BARRIER_CONES = (Box, SecondOrderCones, ExponentialCones, PowerCones, PsdCone)
+
+
+class Shifted(Resolvent):
+    def __init__(self, resolvent: Resolvent, shift: Any, scale: float = 1.0) -> None:
+        if not 0 < abs(scale) < np.inf:
+            raise ModelError(f"An argument cannot be scaled by {scale}.")
+        self.inner, self.shift, self.scale = resolvent, checked(shift, "shift", resolvent.size), float(scale)
+        self.size, self.name = resolvent.size, resolvent.name
+        self.indicator, self.finite = resolvent.indicator, resolvent.finite
+
+    def prox(self, v: Vector, step: Vector, out: Vector) -> None:
+        self.inner.prox(self.scale * v + self.shift, self.scale**2 * step, out)
+        out -= self.shift
+        out /= self.scale
+
+    def groups(self) -> Indices | None:
+        return self.inner.groups()
+
+    def value(self, u: Vector) -> float:
+        return self.inner.value(np.clip(self.scale * u + self.shift, *self.inner.bounds()))
+
+    def derivative(self, v: Vector, step: Vector) -> Derivative | None:
+        return self.inner.derivative(self.scale * v + self.shift, self.scale**2 * step)
+
+    def derivative_entries(self) -> int | None:
+        return self.inner.derivative_entries()
+
+    def conic(self) -> ConicForm | None:
+        form = self.inner.conic()
+        if isinstance(self.inner, BARRIER_CONES):
+            form = ConicForm.of(np.zeros(self.size), (unknowns(self.size)[0], 0, self.inner))
+        if form is None:
+            return None
+        shift, scales = np.zeros(form.cost.size), np.ones(form.cost.size)
+        shift[: self.size], scales[: self.size] = self.shift, self.scale
+        matrix, offset = form.matrix @ sp.diags_array(scales), form.offset + form.matrix @ shift
+        return ConicForm(
+            form.cost * scales, sp.csr_array(matrix), offset, form.cones, form.constant + form.cost @ shift
+        )
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        low, high = ((end - self.shift) / self.scale for end in self.inner.bounds())
+        return (low, high) if self.scale > 0 else (high, low)
+
+    def support(self, y: Vector) -> tuple[Vector, float]:
+        normal, bound = self.inner.support(y / self.scale)
+        return self.scale * normal, bound - float(normal @ self.shift)
+
+    def recession(self, d: Vector) -> tuple[Vector, float]:
+        ray, growth = self.inner.recession(self.scale * d)
+        return ray / self.scale, growth
+
+    def lengths(self) -> Vector:
+        return np.maximum(self.inner.lengths(), np.abs(self.shift)) / abs(self.scale)
+
+    def slopes(self) -> Vector:
+        return self.inner.slopes() * abs(self.scale)
+
+    def work(self) -> float:
+        return self.inner.work() + 3 * self.size + 3000

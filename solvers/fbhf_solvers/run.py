@@ -1,0 +1,128 @@
+"""One problem from its start to a verdict."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Vector
+from .checks.stopping import StoppingTest
+from .errors import OutOfTime
+from .linear import LinearMap
+from .monitor import Finished, Ledger, Monitor
+from .problem import Candidate
+from .result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
+from .stages.named import NamedStage, constants_for
+from .start import finite_point, fitted_multipliers, standing_pair
+from .strategy import STALLED, Strategy
+from .workspace import Workspace
+
+_MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
+_NEARLY = 1e2
+
+
+@dataclass
+class Verdict:
+    status: str
+    monitor: Monitor
+    reason: str | None = None
+    stats: dict[str, Any] = field(default_factory=dict)
+
+
+class Run:
+    def __init__(
+        self,
+        work: Workspace,
+        ledger: Ledger,
+        start: Start,
+        last: Candidate | None = None,
+        last_is_valid: bool = True,
+        tol: float | None = None,
+    ) -> None:
+        """`last` is the solution that `start` came from; it is valid if g and h have not changed.
+
+        Giving `tol` makes this an auxiliary problem, which `auto` solves whatever the user's algorithm is.
+        """
+        options = (
+            ledger.options if tol is None else replace(ledger.options, tol=tol, eps_abs=0.0, algorithm="auto")
+        )
+        self.work, self.ledger, self._start, self._automatic = (
+            work,
+            ledger,
+            start,
+            options.algorithm == "auto",
+        )
+        if not self._automatic or options.alpha or options.delta_bar is not None:
+            self._constants = constants_for(work, options)
+        inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
+        work.kept("scaling", lambda: work.scaling_at(inside))
+        test = StoppingTest(work, options, inside)
+        self._y = start.y if start.y is not None and start.y.size == work.m else np.zeros(work.m)
+        if last and last_is_valid:
+            first = last
+        else:
+            y = self._y
+            if start.y is None and work.m and start.x.any():
+                y = fitted_multipliers(work, inside, test.sizes.weight)
+            first = standing_pair(work, inside, y, test.sizes.weight)
+        self.monitor = Monitor(work, test, ledger, first, test.tol * (_MARGIN if self._automatic else 1.0))
+
+    def solve(self, warm: bool = False) -> Verdict:
+        monitor, first = self.monitor, self.monitor.best
+        try:
+            monitor.check(first)
+            if monitor.passed:
+                raise Finished(OPTIMAL)
+            self.ledger.enforce_limits()
+            if self._automatic:
+                Strategy(monitor).run(warm)
+            else:
+                NamedStage(monitor, self._constants, np.concatenate([self._start.x, self._y])).run(math.inf)
+            raise Finished(OPTIMAL)
+        except Finished as end:
+            status, reason = end.status, end.reason
+        except OutOfTime:
+            status, reason = USER_LIMIT, "The time limit was reached."
+        if status == USER_LIMIT and monitor.passed and not self.ledger.interrupted:
+            status, reason = OPTIMAL, None
+        if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, 1e-6):
+            status = OPTIMAL_INACCURATE
+        if status == OPTIMAL and monitor.best is first:
+            monitor.best = replace(first, x=self._unmoved(first.x))
+        return Verdict(status, monitor, reason)
+
+    def _unmoved(self, x: Vector) -> Vector:
+        """The start itself, if finding its subgradient moved it by no more than rounding."""
+        given, test = self._start.x.clip(*self.work.g.bounds), self.monitor.test
+        size = np.maximum(np.abs(x), test.sizes.length.least * self.work.scaling.primal)
+        return given if (np.abs(given - x) <= 1e-3 * test.tol * size).all() else x
+
+
+def confirm_feasible(verdict: Verdict) -> Verdict:
+    """A ray proves only that there is no solution. It is `unbounded` if the constraints can be met."""
+    monitor = verdict.monitor
+    work, ledger = monitor.work, monitor.ledger
+    assert monitor.certificate is not None
+    stats = {"ray": monitor.certificate.ray}
+    if all(resolvent.finite for resolvent in work.problem.composed):
+        return replace(verdict, stats=stats)
+    # With the identity as its operator, the problem has a solution exactly if it is feasible.
+    pull = LinearMap.diagonal(monitor.test.sizes.weight / work.scaling.primal**2)
+    nothing = LinearMap((work.n, work.n))
+    problem = replace(
+        work.problem,
+        offset=np.zeros(work.n),
+        psd=pull,
+        linear=nothing,
+        terms=(),
+        optimisation=False,
+        maximised=None,
+    )
+    found = Run(Workspace(problem), ledger, Start(np.zeros(work.n)), tol=monitor.test.tol).solve()
+    if found.status == OPTIMAL:
+        return replace(found, status=UNBOUNDED, stats=stats)
+    if found.status in (USER_LIMIT, OPTIMAL_INACCURATE):
+        reason = f"The problem has no solution, but it is not known whether it is feasible. {found.reason}"
+        return Verdict(USER_LIMIT, monitor, reason)
+    return found

@@ -1,0 +1,119 @@
+"""The backend's entry point: from a problem and a start to an outcome."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import Vector
+from .errors import NumericalError
+from .monitor import Ledger, Monitor
+from .nearest import find_nearest
+from .options import Options
+from .plan import describe_plan
+from .problem import Candidate, Problem
+from .result import INFEASIBLE, OPTIMAL, UNBOUNDED, Nearest, Outcome, Start
+from .run import Run, Verdict, confirm_feasible
+from .workspace import Workspace
+
+
+class Solver:
+    """Solves one model, again and again as its data change. Use it from one thread at a time."""
+
+    def __init__(self) -> None:
+        self._work: Workspace | None = None
+        self._last: Candidate | None = None
+        self._needed_newton = False
+
+    def plan(self, problem: Problem) -> str:
+        """What `auto` does with the problem."""
+        with np.errstate(all="ignore"):
+            return describe_plan(Workspace(problem))
+
+    def solve(
+        self, problem: Problem, options: Options, start: Start, nearest: Nearest | None = None
+    ) -> Outcome:
+        ledger = Ledger(options)
+        earlier, work = self._work, Workspace(problem, self._work)
+        last, self._work, self._last = self._last, work, None
+        resumed = last is not None and start.y is not None and np.array_equal(start.x, last.x)
+        same_sets = earlier is not None and earlier.g is work.g and earlier.h is work.h
+        with np.errstate(all="ignore"):
+            if nearest is not None and options.algorithm == "method2":
+                anchor = start.x.copy()
+                anchor[nearest.indices] = nearest.point
+                start, resumed = Start(anchor), False
+            run = Run(work, ledger, start, last if resumed else None, same_sets)
+            setup_time = time.perf_counter() - ledger.started
+            try:
+                verdict = run.solve(warm=resumed and self._needed_newton)
+                if verdict.status == UNBOUNDED:
+                    verdict = confirm_feasible(verdict)
+                elif nearest is not None:
+                    verdict = find_nearest(verdict, nearest)
+            except NumericalError as error:
+                raise NumericalError(f"{error} {_advice(problem, ledger)}") from None
+        if verdict.status == OPTIMAL and verdict.monitor.work is work:
+            self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
+            if ledger.iterations:
+                self._needed_newton = any("newton" in stage for stage in ledger.stages) or _is_small(work)
+        return _outcome(work, verdict, ledger, setup_time)
+
+
+def _is_small(work: Workspace) -> bool:
+    return work.n + work.m <= 200
+
+
+def _advice(problem: Problem, ledger: Ledger) -> str:
+    if ledger.violation is not None:
+        a, b = (np.array2string(point, precision=4, threshold=8) for point in ledger.violation)
+        return (
+            f"The operator is not monotone between {a} and {b}. Try a start nearer a solution, or add bounds."
+        )
+    if not problem.monotone:
+        return "The operator may not be monotone. Try a start nearer a solution, or add bounds."
+    return "Check that each operator is monotone and continuous, with the constants declared; or try another start."
+
+
+def _outcome(work: Workspace, verdict: Verdict, ledger: Ledger, setup_time: float) -> Outcome:
+    monitor: Monitor = verdict.monitor
+    best, certificate, warning = monitor.best, monitor.certificate, verdict.reason
+    ledger.record(monitor.residuals, last=True)
+    stats = {
+        "residual": monitor.residual,
+        "primal_residual": monitor.residuals.primal,
+        "dual_residual": monitor.residuals.dual,
+        "gap": monitor.residuals.gap,
+        "history": ledger.history,
+        "algorithm": ledger.options.algorithm,
+        "stages": ledger.stages,
+        "steps": dict(ledger.steps),
+        "evaluations": work.evaluations,
+        **{
+            name: ledger.counts[name]
+            for name in ("factorisations", "backtracks", "restarts", "anderson", "checks")
+        },
+        **verdict.stats,
+    }
+    y: Vector = best.y
+    normal: Vector = best.normal
+    if verdict.status == INFEASIBLE and certificate is not None:
+        y, normal = certificate.y, certificate.normal
+    if warning is not None:
+        warning += f" The residual is {monitor.residual:.1e}." if monitor.residual < math.inf else ""
+        if ledger.violation is not None:
+            warning += " " + _advice(work.problem, ledger)
+    solve_time = time.perf_counter() - ledger.started - setup_time
+    return Outcome(
+        best.x,
+        verdict.status,
+        ledger.iterations,
+        monitor.residual,
+        y,
+        normal,
+        setup_time,
+        solve_time,
+        stats,
+        warning,
+    )

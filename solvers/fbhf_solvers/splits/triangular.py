@@ -1,0 +1,117 @@
+"""The skew coupling moves into B, and the metric P = [[1/τ, −Kᵀ], [−K, 1/σ]] makes its resolvent explicit.
+
+    x̄ = prox_τg(x − τ (A1 x + Kᵀy)),    ȳ = prox_σh*(y + σ (K(2x̄ − x) + b))
+
+That is one product each with K and Kᵀ, where the diagonal split needs two. A skew linear term between the
+two sides of a saddle problem is treated in the same way: the maximising side moves second.
+There is no A2 and α is 1, so P⁻¹w = d, and Method 1's step is the same whatever norm measures d.
+"""
+
+import numpy as np
+
+from ..arrays import Vector
+from ..conceptual import Split, Trial
+from ..jit import summing_kernel
+from ..linear import LinearMap
+from ..problem import Candidate, Problem
+from ..workspace import Workspace
+from .parts import cocoercive_parts, monotone_parts
+
+
+@summing_kernel
+def _step_from(z: Vector, steps: Vector, sign: float, force: Vector) -> None:
+    for i in range(z.size):
+        force[i] = z[i] + sign * steps[i] * force[i]
+
+
+@summing_kernel
+def _reflect(z: Vector, z_bar: Vector, out: Vector) -> None:
+    for i in range(z.size):
+        out[i] = 2 * z_bar[i] - z[i]
+
+
+@summing_kernel
+def difference(z: Vector, z_bar: Vector, weights: Vector, direction: Vector) -> float:
+    """Write d = z − z̄ and return its squared norm."""
+    distance = 0.0
+    for i in range(z.size):
+        d = z[i] - z_bar[i]
+        direction[i] = d
+        distance += weights[i] * d * d
+    return distance
+
+
+def applies(work: Workspace) -> bool:
+    problem = work.problem
+    others = [part for part in monotone_parts(problem) if part is not problem.linear]
+    if others or not problem.linear.chains:
+        return not others and work.m > 0
+    if problem.maximised is None:
+        return False
+    side = maximising_side(problem)
+    return all(side[place].all() or not side[place].any() for _, place in work.g.blocks)
+
+
+def maximising_side(problem: Problem) -> np.ndarray:
+    side = np.zeros(problem.size, dtype=bool)
+    if problem.maximised is not None and problem.linear.chains:
+        side[problem.maximised] = True
+    return side
+
+
+def _only_rows(linear: LinearMap, rows: np.ndarray) -> LinearMap:
+    pick = LinearMap.selection(np.flatnonzero(rows), rows.size)
+    return pick.T @ (pick @ linear)
+
+
+class TriangularSplit(Split):
+    name = "triangular"
+
+    def __init__(self, work: Workspace, steps: Vector) -> None:
+        problem, n, size = work.problem, work.n, work.n + work.m
+        self.work = work
+        self._parts = cocoercive_parts(problem)
+        self._second: LinearMap | None = None
+        if problem.linear.chains:
+            side = maximising_side(problem)
+            first, self._second = work.kept(
+                "sides", lambda: (_only_rows(problem.linear, ~side), _only_rows(problem.linear, side))
+            )
+            self._parts.append(first)
+        self.z_bar, self.direction = np.zeros(size), np.zeros(size)
+        self._point, self._ahead = np.zeros(n), np.zeros(n)
+        self._rows, self._u = np.zeros(work.m), np.zeros(work.m)
+        self.set_steps(steps)
+        products = work.operator_work + 2 * problem.K.work
+        self.seconds = 1e-9 * (20_000 + products + work.g.work + work.h.work + 4 * size)
+
+    def set_steps(self, steps: Vector) -> None:
+        self.steps, self._weights = steps, 1 / steps
+
+    def backward(self, z: Vector, alpha: float) -> Trial:
+        work, problem, n = self.work, self.work.problem, self.work.n
+        x, y, x_bar, tau, point = z[:n], z[n:], self.z_bar[:n], self.steps[:n], self._point
+        work.evaluations += 1
+        point[:] = problem.offset
+        for part in self._parts:
+            part.add_to(x, point)
+        problem.K.T.add_to(y, point)
+        _step_from(x, tau, -1.0, point)
+        work.g.prox(point, tau, x_bar)
+        _reflect(x, x_bar, self._ahead)
+        if self._second is not None:
+            point -= tau * self._second.apply(self._ahead)
+            work.g.prox(point, tau, x_bar)
+            _reflect(x, x_bar, self._ahead)
+        if work.m:
+            self._rows[:] = problem.b
+            problem.K.add_to(self._ahead, self._rows)
+            _step_from(y, self.steps[n:], 1.0, self._rows)
+            work.h.dual_prox(self._rows, self.steps[n:], self.z_bar[n:], self._u)
+        distance = difference(z, self.z_bar, self._weights, self.direction)
+        return Trial(distance, 0.0, 0.0, distance)
+
+    def candidate(self) -> Candidate:
+        n = self.work.n
+        normal = (self._point - self.z_bar[:n]) / self.steps[:n]
+        return Candidate(self.z_bar[:n].copy(), normal, self._u.copy(), self.z_bar[n:].copy())

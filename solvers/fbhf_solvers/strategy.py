@@ -1,0 +1,159 @@
+"""`algorithm="auto"`: which stage runs next, and for how long.
+
+Cheap steps go first, for as long as they are forecast to finish sooner than a factorisation would. All times
+are estimates from operation counts, so the same problem always takes the same route.
+"""
+
+import math
+import os
+import time
+from collections.abc import Callable
+
+from .errors import FactorisationError
+from .monitor import Finished, Monitor
+from .result import OPTIMAL, USER_LIMIT
+from .splits.factorised import factorised_cost
+from .stages.base import Stage
+from .stages.factorised import FactorisedStage
+from .stages.first_order import FirstOrderStage
+from .stages.interior import InteriorStage, Smoothing, smoothing
+from .stages.newton import NewtonStage
+from .systems import Cost
+
+STALLED = "The residuals stopped improving."
+
+_PROBE_STEPS = 40
+_PATH_STEPS = 20  # what the smoothed path usually takes
+_HEAVY = 0.5  # seconds of path above which the factorised metric gets its turn first
+_LONGEST_FACTORISATION = 600.0
+_IDLE_ROUNDS = 5
+_WARM_STEPS, _POLISH_STEPS = int(os.environ.get("WST", 25)), 4
+
+
+def _memory() -> float:
+    try:
+        return 0.5 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 4e9
+
+
+class Strategy:
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self.ledger, self.work = monitor, monitor.ledger, monitor.work
+        self._inside = monitor.best.x
+
+    def run(self, warm: bool) -> None:
+        """Always ends by raising `Finished`. `warm` says that Newton's method solved a problem much like this."""
+        if warm:
+            self._newton(1e8, _WARM_STEPS)
+            self._finish_if_passed()
+        first = FirstOrderStage(self.monitor, self.monitor.best)
+        self._run(first, _PROBE_STEPS * first.iteration.split.seconds)
+        # Planning a factorisation costs about as much as a few hundred steps.
+        self._race(first, 5 * first.spent)
+        smoothed = self._plan_path(first)
+        path_seconds = _PATH_STEPS * smoothed.step_seconds if smoothed else math.inf
+        if path_seconds > _HEAVY:
+            self._before_the_path(first, path_seconds)
+        elif smoothed:
+            self._race(first, path_seconds)
+        if smoothed and self._fits(smoothed.cost):
+            self._run(InteriorStage(self.monitor, smoothed), math.inf)
+            self._newton(1e6, 30)
+        self._take_turns(first)
+
+    def _finish_if_passed(self) -> None:
+        if self.monitor.passed:
+            raise Finished(OPTIMAL)
+
+    def _run(self, stage: Stage, seconds: float) -> None:
+        stage.run(seconds)
+        if self.monitor.passed and (
+            self.monitor.best.slack is not None or stage.iteration.split.seconds < 1e-4
+        ):
+            # Newton's method makes the active set exact and adds digits, if it is cheap next to what came before.
+            self._newton(1e8, _POLISH_STEPS, longest=max(5e-3, self.ledger.spent / 20))
+        self._finish_if_passed()
+
+    def _race(self, stage: Stage, rival_seconds: float) -> None:
+        """Go on while the stage is forecast to beat its rival, and has not already cost as much."""
+        while stage.spent < rival_seconds and not stage.exhausted:
+            if stage.spent > 0.1 * rival_seconds and stage.seconds_to_finish() > rival_seconds:
+                return
+            self._run(stage, max(0.3 * stage.spent, 20 * stage.iteration.split.seconds))
+
+    def _budget(self) -> float:
+        """The longest that one factorisation may take."""
+        return min(_LONGEST_FACTORISATION, self.ledger.deadline - time.perf_counter())
+
+    def _fits(self, cost: Cost) -> bool:
+        return cost.factor_seconds <= self._budget() and cost.bytes <= _memory()
+
+    def _plan_path(self, first: Stage) -> Smoothing | None:
+        # Lifting a term multiplies its size, so give the cheap steps time in proportion before paying for it.
+        self._race(first, 5e-6 * (self.work.n + self.work.m))
+        return smoothing(self.work, self._inside, self._budget())
+
+    def _before_the_path(self, first: Stage, path_seconds: float) -> None:
+        cost = self._metric_cost()
+        metric_seconds = (
+            3 * cost.factor_seconds + 300 * (cost.solve_seconds + first.iteration.split.seconds)
+            if cost
+            else math.inf
+        )
+        rival = min(path_seconds, metric_seconds)
+        if rival < math.inf:
+            self._race(first, rival)
+        if cost and metric_seconds < path_seconds < math.inf and (stage := self._factorised(cost)):
+            self._run(stage, cost.factor_seconds + 50 * stage.iteration.split.seconds)
+            self._race(stage, path_seconds)
+
+    def _metric_cost(self) -> Cost | None:
+        if self.work.nonlinear:
+            return None
+        cost = factorised_cost(self.work, self._budget())
+        return cost if self._fits(cost) else None
+
+    def _factorised(self, cost: Cost) -> Stage | None:
+        try:
+            return FactorisedStage(self.monitor, self.monitor.best, cost)
+        except FactorisationError:
+            return None
+
+    def _newton_stage(self, alpha: float, longest: float = math.inf) -> Stage | None:
+        stage = NewtonStage(self.monitor, self.monitor.best, alpha)
+        cost = stage.cost(min(longest, self._budget()))
+        return stage if cost and self._fits(cost) and cost.factor_seconds <= longest else None
+
+    def _newton(self, alpha: float, steps: int, longest: float = math.inf) -> None:
+        if stage := self._newton_stage(alpha, longest):
+            stage.run(steps * stage.iteration.split.seconds)
+
+    def _take_turns(self, first: Stage) -> None:
+        """The stages share doubling budgets, until several rounds bring nothing."""
+        self._finish_if_passed()
+        monitor, cost = self.monitor, self._metric_cost()
+        makers: list[Callable[[int], Stage | None]] = [
+            lambda turn: FirstOrderStage(monitor, monitor.best, turn % 2 == 0, again=True) if turn else first,
+            lambda _: self._newton_stage(1e2, seconds / 10),
+            lambda _: self._factorised(cost) if cost and 3 * cost.factor_seconds < seconds else None,
+        ]
+        stages: list[Stage | None] = [None] * len(makers)
+        seconds = max(self.ledger.spent / 2, 5e-3)
+        idle = turn = 0
+        while idle < _IDLE_ROUNDS or seconds < 2.0:
+            residual = monitor.residual
+            for index, make in enumerate(makers):
+                stage = stages[index]
+                if stage is None or stage.exhausted or self._has_stalled(stage, seconds):
+                    stage = stages[index] = make(turn)
+                if stage is not None:
+                    self._run(stage, seconds)
+            idle = 0 if monitor.residual < 0.7 * residual else idle + 1
+            turn, seconds = turn + 1, 2 * seconds
+        raise Finished(USER_LIMIT, STALLED)
+
+    def _has_stalled(self, stage: Stage, seconds: float) -> bool:
+        if isinstance(stage, FirstOrderStage):
+            return stage.seconds_to_finish() > (4 if self.work.nonlinear else 100) * seconds
+        return False

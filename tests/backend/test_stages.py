@@ -1,0 +1,115 @@
+"""Every split and accelerator reaches a planted solution alone, and `auto` chooses sensibly."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from backend_problems import box, monitor_of, planted, problem_of, solve
+from scipy.sparse.linalg import aslinearoperator
+
+from fbhf_solvers.accelerators.anderson import Anderson
+from fbhf_solvers.monitor import Finished
+from fbhf_solvers.options import Options
+from fbhf_solvers.problem import Block, Problem
+from fbhf_solvers.resolvents import Simplex
+from fbhf_solvers.result import Start
+from fbhf_solvers.solver import Solver
+from fbhf_solvers.splits.factorised import factorised_cost
+from fbhf_solvers.stages.factorised import FactorisedStage
+from fbhf_solvers.stages.first_order import FirstOrderStage
+from fbhf_solvers.stages.interior import InteriorStage, smoothing
+from fbhf_solvers.stages.newton import NewtonStage
+
+
+def newton(monitor):
+    stage = NewtonStage(monitor, monitor.best, 1e2)
+    stage.cost(math.inf)
+    return stage
+
+
+STAGES = {
+    "halpern": lambda m: FirstOrderStage(m, m.best, extrapolate=False),
+    "anderson": lambda m: FirstOrderStage(m, m.best, extrapolate=True),
+    "factorised": lambda m: FactorisedStage(m, m.best, factorised_cost(m.work, math.inf)),
+    "newton": newton,
+    "smoothed": lambda m: InteriorStage(m, smoothing(m.work, m.best.x, math.inf)),
+}
+
+
+def run_alone(problem, name):
+    monitor = monitor_of(problem)
+    with np.errstate(all="ignore"):
+        try:
+            STAGES[name](monitor).run(2.0)
+        except Finished as end:
+            assert end.status == "optimal"
+    assert monitor.passed
+    return monitor
+
+
+@pytest.mark.parametrize("shape", [{}, {"m": 0}, {"skew": 0}, {"skew": 0, "m": 0}, {"skew": 8}])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_alone_finds_the_planted_solution(name, seed, shape):
+    problem, x, y = planted(seed, **shape)
+    best = run_alone(problem, name).best
+    assert best.x == pytest.approx(x, abs=1e-4)
+    assert best.y == pytest.approx(y, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_alone_solves_a_matrix_game(name):
+    C = np.array([[1.0, 2.0], [3.0, 1.0]])
+    base = problem_of(np.zeros(4), linear=np.block([[0 * C, C], [-C.T, 0 * C]]))
+    sides = tuple(Block(Simplex([2], 1.0), np.arange(2) + shift) for shift in (0, 2))
+    monitor = run_alone(Problem(**{**vars(base), "direct": sides, "maximised": np.array([2, 3])}), name)
+    assert monitor.best.x == pytest.approx(np.array([2, 1, 1, 2]) / 3, abs=1e-5)
+    assert name not in ("halpern", "anderson") or monitor.ledger.stages == ["triangular"]
+
+
+def test_anderson_falls_back_on_the_plain_step_when_a_proposal_is_worse():
+    anderson = Anderson(np.ones(1))
+    anderson.propose(np.array([0.0]), np.array([1.0]))
+    proposal = np.array([1.9])
+    anderson.propose(np.array([1.0]), proposal)
+    assert proposal == pytest.approx([10.0])
+    image = np.array([-50.0])
+    anderson.propose(proposal, image)
+    assert (image[0], anderson.rejected) == (1.9, 1)
+
+
+def tridiagonal(n, diagonal):
+    return sp.diags_array([-1.3, diagonal, -0.7], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def test_an_easy_problem_needs_no_factorisation_and_a_hard_one_gets_it():
+    q = np.sin(np.arange(3000) / 100)
+    easy, hard = (solve(problem_of(q, linear=tridiagonal(3000, d), direct=box(3000))) for d in (8.0, 2.0))
+    assert easy.status == hard.status == "optimal"
+    assert easy.stats["factorisations"] == 0 < hard.stats["factorisations"]
+    assert sum(hard.stats["steps"].values()) == hard.iterations < 2000
+
+
+def test_a_matrix_free_operator_solves():
+    M, x = tridiagonal(5000, 2.2), np.maximum(np.sin(np.arange(5000.0)), 0)
+    found = solve(problem_of((x == 0) - M @ x, linear=aslinearoperator(M), direct=box(5000)))
+    assert found.x == pytest.approx(x, abs=1e-5)
+
+
+def test_solving_again_stops_at_the_first_check():
+    problem, _, _ = planted(0, n=60, m=30, curved=0.001)
+    solver = Solver()
+    first = solver.solve(problem, Options(), Start(np.zeros(60)))
+    again = solver.solve(problem, Options(), Start(first.x, first.y))
+    assert (again.status, again.iterations, again.stats["factorisations"]) == ("optimal", 0, 0)
+    assert (again.x == first.x).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_solution_without_multipliers_is_recognised(seed):
+    problem, x, y = planted(seed)
+    found = solve(problem, x)
+    assert (found.status, found.iterations) == ("optimal", 0)
+    assert (found.x == x).all()
+    assert found.y == pytest.approx(y, abs=1e-5)
