@@ -35,7 +35,7 @@ CASES = {
     "x is listed twice": lambda v: VI([v.x, v.x], [v.x, v.x]),
     "fm.operator": lambda v: VI(np.tanh, v.x),
     "NaN": lambda v: VI(v.x + np.array([1, np.nan, 0]), v.x),
-    "holds NaN": lambda v: VI(cp.exp(v.x * np.nan), v.x),
+    r"exp\(x.*NaN": lambda v: VI(cp.exp(v.x * np.nan), v.x),
     "infinite": lambda v: VI(v.x + np.inf, v.x),
     "complex": lambda v: VI(1j * v.x, v.x),
     "price has no value": lambda v: VI(v.x + cp.Parameter(name="price"), v.x),
