@@ -1,6 +1,7 @@
 """One problem from its start to a verdict."""
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from .checks.stopping import StoppingTest
 from .errors import OutOfTime
 from .linear import LinearMap
 from .monitor import Finished, Ledger, Monitor
+from .options import Options
 from .problem import Candidate
 from .result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from .stages.named import NamedStage, constants_for
@@ -20,6 +22,7 @@ from .workspace import Workspace
 
 _MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
 _NEARLY = 1e2
+_PATIENCE, _FAR = 5000, 1e-2  # a named method that is still this far off may have nothing to find
 
 
 @dataclass
@@ -78,7 +81,7 @@ class Run:
             if self._automatic:
                 Strategy(monitor).run(warm)
             else:
-                NamedStage(monitor, self._constants, np.concatenate([self._start.x, self._y])).run(math.inf)
+                self._run_named()
             raise Finished(OPTIMAL)
         except Finished as end:
             status, reason = end.status, end.reason
@@ -91,6 +94,20 @@ class Run:
         if status == OPTIMAL and monitor.best is first:
             monitor.best = replace(first, x=self._unmoved(first.x))
         return Verdict(status, monitor, reason)
+
+    def _run_named(self) -> None:
+        monitor = self.monitor
+        stage = NamedStage(monitor, self._constants, np.concatenate([self._start.x, self._y]))
+        stage.run(_PATIENCE * stage.iteration.split.seconds)
+        if monitor.residual > _FAR and not self.work.nonlinear:
+            # Without a solution, a plain method's drift settles too slowly to serve as a certificate.
+            limits = Options(max_iters=_PATIENCE, time_limit=self.ledger.deadline - time.perf_counter())
+            search = Run(self.work, Ledger(limits), self._start).solve()
+            if search.monitor.certificate is not None:
+                monitor.certificate = search.monitor.certificate
+                raise Finished(search.status)
+        if not monitor.passed:
+            stage.run(math.inf)
 
     def _unmoved(self, x: Vector) -> Vector:
         """The start itself, if finding its subgradient moved it by no more than rounding."""

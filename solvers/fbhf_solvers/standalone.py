@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Vector, vector
-from .callables import CallableField, real_array
+from .callables import CallableField
+from .calls import real_array
 from .errors import ModelError
 from .linear import LinearMap
 from .options import parse_options

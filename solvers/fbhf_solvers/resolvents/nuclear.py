@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Vector, peak
-from ..callables import differenced_jacobian
+from ..calls import differenced_jacobian
 from .base import ConicForm, Derivative, Resolvent, checked, unknowns
 from .l1_ball import L1Ball
 from .spectral import PsdCone, Svec

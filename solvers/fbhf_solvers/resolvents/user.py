@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector, peak
-from ..callables import call_on_copy, checked_callable
+from ..calls import call_on_copy, checked_callable
 from ..errors import ModelError
 from .base import Resolvent
 
