@@ -4,8 +4,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..cvxpy_internals import DivExpression, Hstack, Vstack, Wrap
-from .trees import degrees, is_linear_atom, postorder, reshaped, spread
+from ..cvxpy_internals import DivExpression, Hstack, NegExpression, Vstack, Wrap
+from .trees import degrees, is_linear_atom, negated, postorder, reshaped, spread
 
 
 def summands(function: cp.Expression) -> list[cp.Expression]:
@@ -30,6 +30,8 @@ def summands(function: cp.Expression) -> list[cp.Expression]:
             terms[id(node)] = [node]
         elif isinstance(node, cp.AddExpression):
             terms[id(node)] = [spread(t, node.shape) for argument in node.args for t in terms[id(argument)]]
+        elif isinstance(node, NegExpression):
+            terms[id(node)] = [negated(term) for term in terms[id(node.args[0])]]
         elif isinstance(node, cp.Sum) and node.size == 1 and isinstance(node.args[0], Hstack | Vstack):
             parts = [term for part in node.args[0].args for term in summands(cp.sum(part))]
             terms[id(node)] = [reshaped(term, node.shape) for term in parts]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compiler.trees import postorder as walk
-from ..cvxpy_internals import AffAtom, DivExpression, hidden_arguments
+from ..cvxpy_internals import AffAtom, DivExpression, NegExpression, hidden_arguments
 
 _PRODUCTS = (cp.MulExpression, cp.kron, cp.conv, cp.convolve)
 
@@ -84,6 +84,10 @@ def substituted(root: cp.Expression, replacements: dict[int, cp.Expression]) -> 
         elif any(id(argument) in new for argument in node.args):
             new[id(node)] = node.copy([new.get(id(argument), argument) for argument in node.args])
     return new.get(id(root), root)
+
+
+def negated(expression: cp.Expression) -> cp.Expression:
+    return expression.args[0] if isinstance(expression, NegExpression) else -expression
 
 
 def flattened(expression: cp.Expression) -> cp.Expression:

@@ -10,7 +10,6 @@ from ..calculus.bounds import Bounds
 from ..calculus.curvature import dcp_curvature
 from ..calculus.gradient import NotDifferentiable, gradients
 from ..calculus.trees import Numbering, variables_of
-from ..cvxpy_internals import NegExpression
 from ..errors import ModelError
 from ..notation import label
 from ..set_valued import normal_cone
@@ -110,16 +109,10 @@ def _pool_common_kinks(sides: list[Side]) -> None:
     for place, side in enumerate(sides):
         for term in side.coupled:
             if side.kink(term) and dcp_curvature(term).convex:
-                holders[number(_without_double_negation(term))].append((place, term))
+                holders[number(term)].append((place, term))
     for copies in holders.values():
         term = copies[0][1]
         if [place for place, _ in copies] == sorted({owners[v] for v in variables_of(term)}):
             sides[copies[0][0]].penalties.append(term)
             for place, copy in copies:
                 sides[place].coupled = [other for other in sides[place].coupled if other is not copy]
-
-
-def _without_double_negation(term: cp.Expression) -> cp.Expression:
-    while isinstance(term, NegExpression) and isinstance(term.args[0], NegExpression):
-        term = term.args[0].args[0]
-    return term

@@ -8,6 +8,7 @@ from ..arguments import as_scalar, as_variables, check_distinct
 from ..calculus.bounds import Bounds
 from ..calculus.gradient import NotDifferentiable, gradients
 from ..calculus.summands import summands
+from ..calculus.trees import negated
 from ..notation import label
 from ..set_valued import normal_cone
 from .contest import Contest
@@ -37,18 +38,18 @@ class SaddlePointProblem(Contest):
         bounds, terms = Bounds(self.constraints, with_parameters=False), summands(self.function)
         low = Side("the minimising side", list(self.minimize), self.function)
         high = Side("the maximising side", list(self.maximize), -self.function)
-        negated = [-term for term in terms]
+        opposites = [negated(term) for term in terms]
         low.take(terms, bounds)
-        high.take(negated, bounds)
+        high.take(opposites, bounds)
         coupled = set(map(id, low.coupled + high.coupled))
-        coupling = [term for term, twin in zip(terms, negated) if coupled & {id(term), id(twin)}]
+        coupling = [term for term, twin in zip(terms, opposites) if coupled & {id(term), id(twin)}]
 
         added: list[cp.Constraint] = []
         try:
             rows = _field(coupling, low, high)
         except NotDifferentiable:
             coupling = [low.smoothed(term, bounds, added) for term in coupling]
-            coupling = [high.smoothed(-term, bounds, added).args[0] for term in coupling]
+            coupling = [negated(high.smoothed(negated(term), bounds, added)) for term in coupling]
             rows = _field(coupling, low, high)
         low.coupled, high.coupled = coupling, []
         self._pose_sides(

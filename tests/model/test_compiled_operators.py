@@ -71,8 +71,8 @@ def test_ranges_hold_the_values_and_slopes(name):
 
 
 def test_a_rank_one_jacobian_stays_factored():
-    x = cp.Variable(50_000)
-    lowered = lower(fm.VariationalInequality(cp.multiply(x, cp.power(cp.sum(x), -0.9)), x))
+    x = cp.Variable(5000)
+    lowered = lower(fm.VariationalInequality(x * cp.power(cp.sum(x), -0.9) + x / cp.sum(x), x))
     assert jacobian(lowered, np.ones(x.size)).work < 50 * x.size
 
 

@@ -9,7 +9,7 @@ from fbhf_solvers.arrays import Indices, Vector
 from fbhf_solvers.linear import LinearMap
 
 from ...calculus.bounds import Bounds
-from ...cvxpy_internals import atoms
+from ...calculus.trees import negated
 from ...model import Model
 from ..affine import Affine
 from ..layout import Layout
@@ -104,7 +104,7 @@ class _Lowering:
         rows = list(self._rows)
         for place in np.array(self._model.equations)[signs < 0]:
             operator, target = rows[place]
-            rows[place] = operator.args[0] if isinstance(operator, atoms.NegExpression) else -operator, target
+            rows[place] = negated(operator), target
         return _Lowering(self._model, self._layout, self._equalities, rows)
 
     def _best_signs(self, *_: Any) -> Vector:

@@ -18,7 +18,7 @@ from .program import Shapes
 CONVEX = "the gradient of a convex function"
 CONVEX_CONCAVE = "the field of a convex-concave function"
 _MOST_APART = 6  # more pieces of one kind than this are joined, so that long sums cost linear time
-_MOST_NAMED = 3
+_MOST_NAMED, _LABEL_WIDTH = 3, 100
 
 
 class Summand(NamedTuple):
@@ -40,7 +40,9 @@ class Piece:
 
 def joined_names(expressions: Sequence[cp.Expression]) -> str:
     names = list(dict.fromkeys(map(name_of, expressions[:_MOST_NAMED])))
-    more = len(expressions) - _MOST_NAMED
+    more = len(expressions) - min(len(expressions), _MOST_NAMED)
+    while len(names) > 1 and sum(map(len, names)) > _LABEL_WIDTH:
+        names, more = names[:-1], more + 1
     return "; ".join(names) + (f"; and {more} more" if more > 0 else "")
 
 

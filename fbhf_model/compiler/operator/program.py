@@ -78,7 +78,7 @@ class Program:
         self._depths: dict[int, int] = {}
         self._uses: dict[Any, list[tuple[cp.Variable, tuple[cp.Expression, ...]]]] = defaultdict(list)
         together = [[root] for root in roots] if aligned else [list(roots)]
-        outputs = [output for group in together for output in self._rewritten(group)]
+        outputs = [output for group in together for output in self._rewritten(group, aligned)]
 
         layout = Layout(self._stand_ins)
         self._size, spans = layout.size, []
@@ -109,13 +109,15 @@ class Program:
             steps.append(Step(operation, arguments, span))
         return Tape(self._size, steps, Argument(self._output.map, self._output.offset))
 
-    def _rewritten(self, roots: list[cp.Expression]) -> list[cp.Expression]:
+    def _rewritten(self, roots: list[cp.Expression], aligned: bool) -> list[cp.Expression]:
         """The roots as affine expressions of stand-ins for the inputs and for the operations' results."""
         shapes, survey = self._shapes, self._shapes.survey
         new: dict[int, cp.Expression] = {}
 
         def is_input(node: Any) -> bool:
-            return survey.is_affine(node) and shapes.base(node) is node
+            # Broadcasting is left to the tape, so that x / sum(x) reads the sum once.
+            repeats = not aligned and isinstance(node, atoms.Promote | cp.broadcast_to)
+            return survey.is_affine(node) and shapes.base(node) is node and not repeats
 
         for node in postorder(roots, lambda node: bool(survey.degree(node)) and not is_input(node)):
             if survey.is_constant(node) or shapes.number(node) in new:
