@@ -57,7 +57,16 @@ def children(node: Any) -> list[Any]:
 
 
 KEEPS_HIDDEN_ARGUMENTS = frozenset(
-    (cp.Variable, cp.perspective, SuppFuncAtom, cp.Power, cp.PowerApprox, cp.huber, cp.PowCone3D, cp.PowConeND)
+    (
+        cp.Variable,
+        cp.perspective,
+        SuppFuncAtom,
+        cp.Power,
+        cp.PowerApprox,
+        cp.huber,
+        cp.PowCone3D,
+        cp.PowConeND,
+    )
 )
 
 
@@ -135,14 +144,20 @@ def values_kept(leaves: Iterable[Any], constraints: Iterable[cp.Constraint] = ()
             leaf._value = value
 
 
-def record_solve(problem: cp.Problem, status: str, value: float | None, stats: SolverStats) -> None:
+def record_solve(
+    problem: cp.Problem,
+    variables: Iterable[cp.Variable],
+    status: str,
+    value: float | None,
+    stats: SolverStats,
+) -> None:
     """What `Problem.unpack_results` records, once the variables and multipliers are written."""
     attributes = {
         "solve_time": stats.solve_time,
         "setup_time": stats.setup_time,
         "num_iters": stats.num_iters,
     }
-    primal = {v.id: v._value for v in problem.variables() if v._value is not None}
+    primal = {v.id: v._value for v in variables if v._value is not None}
     dual = {c.id: c.dual_value for c in problem._constraints}
     problem._solution = Solution(status, value, primal, dual, attributes)
     problem._status, problem._value, problem._solver_stats = status, value, stats

@@ -9,13 +9,14 @@ from .errors import ModelError
 
 
 def solve_by_structure(problem: cp.Problem, *arguments: Any, **options: Any) -> float | None:
-    from .solving import solve_model
+    from .solving import session_of, solve_model
 
     if arguments or options.get("solver") is not None:
         raise ModelError('method="fbhf" takes no solver. Give either method="fbhf" or solver="FBHF".')
     options.pop("solver", None)
     solved = solve_model(problem, options)
-    record_solve(problem, solved.status, solved.value, solved.solver_stats)
+    variables = session_of(problem).model.variables
+    record_solve(problem, variables, solved.status, solved.value, solved.solver_stats)
     return solved.value
 
 

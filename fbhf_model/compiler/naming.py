@@ -84,7 +84,7 @@ def _infix(symbol: str, left: int = _PRODUCT, right: int = _TIGHT) -> Any:
 
 
 def _unseen(node: Any, levels: int) -> _Text:
-    return _text(node.args[0], levels + 1, _TIGHT), _TIGHT
+    return (_writer(type(node.args[0])) or _call)(node.args[0], levels)
 
 
 def _index(node: Any, levels: int) -> _Text:

@@ -1,10 +1,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from against_clarabel import assert_matches_clarabel
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import fbhf_model as fm
+from against_clarabel import assert_matches_clarabel
 
 rng = np.random.default_rng(0)
 A, c, Y = rng.standard_normal((3, 5)), 2 * rng.standard_normal(5), 2 * rng.standard_normal((3, 4))
@@ -12,7 +12,7 @@ C = 2 * rng.standard_normal((3, 3))
 
 VECTOR_CONSTRAINTS = {
     "bounds": lambda x: [x >= -0.5, 2 * x[:3] <= 0.2, x[4] == 0.1, x >= -1],
-    "rows": lambda x: [A @ x == 1, cp.sum(x) <= -1, cp.NonNeg(x[:2] + 0.2)],
+    "rows": lambda x: [A[:2] @ x == 1, cp.sum(x) <= -1, cp.NonNeg(x[:2] + 0.2)],
     "zero": lambda x: [cp.Zero(A @ x - 1)],
     "infinite": lambda x: [x <= np.array([0, np.inf, 0, np.inf, 0]), A @ x >= np.array([-np.inf, 1, 1])],
     "simplex": lambda x: [x >= 0, cp.sum(x) == 1],

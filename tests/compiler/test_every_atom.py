@@ -5,9 +5,9 @@ import inspect
 import cvxpy as cp
 import numpy as np
 import pytest
-from against_clarabel import assert_matches_clarabel
 
 import fbhf_model as fm
+from against_clarabel import assert_matches_clarabel
 
 rng = np.random.default_rng(0)
 A, B, c = rng.standard_normal((5, 4)), rng.standard_normal((3, 3)), rng.uniform(0.5, 2, 4)
@@ -70,8 +70,8 @@ CASES = {
     "ptp": [lambda x: cp.ptp(x)],
     "quad_form": [lambda x: cp.quad_form(x[1:] - 3, PSD), lambda x: cp.quad_form(A[:3] @ x, -PSD)],
     "quad_over_lin": [lambda x: cp.quad_over_lin(A @ x, 3), lambda x: cp.quad_over_lin(x[1:], x[0])],
-    "quantum_cond_entr": [lambda S: cp.quantum_cond_entr(S[:2, :2], (2, 1), quad_approx=(1, 1))],
-    "quantum_rel_entr": [lambda S: cp.quantum_rel_entr(S[:2, :2], np.eye(2) / 4, quad_approx=(1, 1))],
+    "quantum_cond_entr": [lambda S: cp.quantum_cond_entr(S, (3, 1), quad_approx=(1, 1))],
+    "quantum_rel_entr": [lambda S: cp.quantum_rel_entr(S, np.eye(3) / 4, quad_approx=(1, 1))],
     "rel_entr": [
         lambda x: cp.rel_entr(x, c),
         lambda x: cp.rel_entr(c, x),
@@ -93,12 +93,16 @@ CASES = {
     "von_neumann_entr": [lambda S: cp.von_neumann_entr(S)],
     "xexp": [lambda s: cp.xexp(s)],
 }
-AFFINE = """AddExpression MulExpression bmat broadcast_to concatenate conj conv convolve cumsum deep_flatten diag
-diff einsum hermitian_wrap hstack imag kron matmul mean moveaxis multiply outer partial_trace partial_transpose
-permute_dims promote psd_wrap real reshape scalar_product skew_symmetric_wrap squeeze stack sum Sum swapaxes
-symmetric_wrap trace Trace transpose upper_tri vdot vec vec_to_upper_tri vstack"""
-NOT_DCP = """ceil condition_number cumprod diff_pos dist_ratio eye_minus_inv floor gen_lambda_max gmatmul length
-one_minus_pos pf_eigenvalue prod Prod resolvent sign"""
+AFFINE = """
+AddExpression MulExpression bmat broadcast_to concatenate conj conv convolve cumsum deep_flatten diag
+diff einsum hermitian_wrap hstack imag kron matmul mean moveaxis multiply outer partial_trace
+partial_transpose permute_dims promote psd_wrap real reshape scalar_product skew_symmetric_wrap squeeze
+stack sum Sum swapaxes symmetric_wrap trace Trace transpose upper_tri vdot vec vec_to_upper_tri vstack
+"""
+NOT_DCP = """
+ceil condition_number cumprod diff_pos dist_ratio eye_minus_inv floor gen_lambda_max gmatmul length
+one_minus_pos pf_eigenvalue prod Prod resolvent sign
+"""
 CLASSES_BEHIND_FUNCTIONS = "GeoMean GeoMeanApprox MatrixFrac Pnorm PnormApprox Power PowerApprox QuadForm"
 
 
@@ -152,7 +156,15 @@ def test_in_a_constraint(case, bound):
     penalised.solve(solver=cp.CLARABEL)
     for variable in pull.variables():
         variable.value = None
-    assert_matches_clarabel(cp.Problem(cp.Minimize(pull), [2 * atom <= level.value + 0.02]))
+    problem = cp.Problem(cp.Minimize(pull), [2 * atom <= level.value + 0.02])
+    # Entries that are maxima over shared arguments can tie, and then the multipliers are not unique.
+    assert_matches_clarabel(problem, duals=not isinstance(atom, cp.cummax | cp.maximum))
+
+
+def test_a_start_does_not_upset_the_cone_forms():
+    x = cp.Variable(3, value=[-1.0, 0, 2])
+    cost = cp.exp(cp.sum_largest(x, 1.5)) + cp.max(-cp.log(x)) + cp.max(cp.inv_pos(x))
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cost)))
 
 
 @pytest.mark.parametrize("atom", [cp.ceil, cp.cumprod, cp.prod, cp.sign, cp.length])

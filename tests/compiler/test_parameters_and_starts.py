@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from against_clarabel import assert_matches_clarabel
 
 import fbhf_model as fm
+from against_clarabel import assert_matches_clarabel
 from fbhf_model.solving import session_of
 
 rng = np.random.default_rng(0)
@@ -42,7 +42,7 @@ MODELS = {
     "threshold": lambda x, p: (cp.sum(cp.huber(A @ x, p)), []),
     "radius": lambda x, p: (0, [cp.norm1(x) <= p, cp.sum(x) <= 0.1]),
     "total": lambda x, p: (0, [x >= 0, cp.sum(x) == p]),
-    "bounds": lambda x, p: (cp.norm1(x - p), [x <= p, x >= -0.3, x[0] <= 0.4]),
+    "bounds": lambda x, p: (cp.norm1(x - p / 2), [x <= p, x >= -0.3, x[0] <= 0.4]),
     "coefficient": lambda x, p: (0, [p * x[0] + x[1] <= -1, p * cp.abs(x[2]) <= 0.1]),
     "level": lambda x, p: (0, [cp.sum_largest(x, 3) <= p - 1]),
     "shift": lambda x, p: (-cp.sum(cp.log(x + p)), [x >= -1]),

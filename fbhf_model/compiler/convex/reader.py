@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from ...cvxpy_internals import atoms, cone_form, hidden_arguments
+from ...cvxpy_internals import atoms, cone_form, hidden_arguments, save_value, values_kept
 from ...errors import ModelError
 from ..affine import Extractor, Form
 from ..cells import Live, decide
@@ -81,8 +81,13 @@ class Reader:
             copied = hidden_arguments(node)
         for constant in copied:
             decide(lambda value: value, self.extractor.constants.of(constant))
+        variables = [leaf for arg in arguments for leaf in postorder(arg) if type(leaf) is cp.Variable]
         try:
-            found = cone_form(node, arguments)
+            # Given values, canonicalisers compute starts for their own variables, and some fail at it.
+            with values_kept(variables):
+                for variable in variables:
+                    save_value(variable, None)
+                found = cone_form(node, arguments)
         except (ValueError, NotImplementedError, AssertionError) as error:
             raise ModelError(f"CVXPY cannot write {name_of(node)} in cones. {error}") from error
         if found is None:
