@@ -99,6 +99,11 @@ class Extractor:
         entries, offset = self._parts[id(root)]
         return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
 
+    def substitute(self, node: cp.Expression, equal: cp.Expression) -> None:
+        """From now on, `node` is read as the affine expression `equal`."""
+        self.form(equal)
+        self._parts[id(node)] = self._parts[id(equal)]
+
     def _variable_arguments(self, node: Any) -> list[Any]:
         return [arg for arg in node.args if self.survey.degree(arg)]
 

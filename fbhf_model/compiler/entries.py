@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fbhf_solvers.arrays import Indices, Vector
-from fbhf_solvers.linear import Dense, Factor, Kronecker, LinearMap
+from fbhf_solvers.linear import Dense, Factor, Kronecker, LinearMap, Sparse
 
 _SOURCE_BITS = 32
 FIRST_SOURCE = 1 << _SOURCE_BITS
@@ -84,7 +84,8 @@ class Entries:
     def row_lengths(self) -> Indices:
         return np.bincount(self.rows, minlength=self.count)
 
-    def take(self, rows: Indices) -> "Entries":
+    def take(self, rows: Indices, may_factor: bool = True) -> "Entries":
+        """Long rows that are taken many times, as in `x + sum(x)`, are computed once."""
         if self._rows is None:
             return Entries(rows.size, None, self.columns[rows], self.values[rows], self.sources)
         if self._by_row is None:
@@ -93,6 +94,8 @@ class Entries:
         order, starts = self._by_row
         first = starts[rows]
         lengths = starts[rows + 1] - first
+        if may_factor and lengths.sum() > max(_SMALL, 4 * (rows.size + self.values.size)):
+            return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
         owners = np.repeat(np.arange(rows.size), lengths)
         picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
         return Entries(rows.size, owners, self.columns[picked], self.values[picked], self.sources)
@@ -164,7 +167,7 @@ class Entries:
                 return Entries(
                     count, product.row.astype(np.intp), distinct[product.col], product.data, self.sources
                 )
-        return self.take(used).scaled(values).summed(rows, count)
+        return self.take(used, False).scaled(values).summed(rows, count)
 
     def adjoint(self, weights: Vector, width: int) -> Vector:
         """Aᵀ weights"""
@@ -201,7 +204,7 @@ class Entries:
                 )
             else:  # each chain costs a pass over all rows, so many small ones are multiplied out
                 explicit = Entries.of(inner.tosparse())
-                plain.append(explicit.take(local).scaled(values).summed(rows[group], self.count))
+                plain.append(explicit.take(local, False).scaled(values).summed(rows[group], self.count))
         rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
         return LinearMap.sum([rest.map(width), *chains])
 

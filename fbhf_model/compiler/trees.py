@@ -81,6 +81,7 @@ class Survey:
         self.leaves: list[Any] = []
         self.holders: list[Any] = []
         """Nodes that may keep parameters outside their arguments."""
+        self.kinds: set[type] = set()
         # Holding the node keeps its id from being reused.
         self._facts: dict[int, tuple[int, int, Any]] = {}
 
@@ -94,6 +95,7 @@ class Survey:
                 depth = 1 + max([fact[1] for fact in below]) if below else 0
                 if depth > MAX_DEPTH:
                     raise ModelError(TOO_DEEP)
+                self.kinds.add(type(node))
                 if type(node) in KEEPS_HIDDEN_ARGUMENTS:
                     self.holders.append(node)
                 if not below:

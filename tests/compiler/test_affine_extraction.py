@@ -84,6 +84,8 @@ EXPRESSIONS = [
     cp.hstack([R(70, 70) @ wide[:, k] for k in range(30)]),
     sparse(2500, 3, density=1) @ (sparse(3, 2500, density=1) @ long),
     rolled_out(100),
+    long + cp.sum(long + 1),
+    wide - cp.mean(wide, axis=0),
 ]
 
 
@@ -130,3 +132,4 @@ def test_dense_data_is_shared_and_matrix_products_are_not_expanded():
 def test_a_product_that_would_fill_stays_factored():
     B = sparse(3, 2500, density=1)
     assert affine(B.T @ (B @ long), Layout([long])).map.work < 20 * 2500
+    assert affine(long + cp.sum(long), Layout([long])).map.work < 20 * 2500

@@ -101,6 +101,14 @@ def test_an_entry_with_no_weight_keeps_its_domain():
     np.testing.assert_allclose(x.value, [1, 0], atol=1e-5)
 
 
+@pytest.mark.parametrize(("shape", "axis"), [(300, 0), ((2, 150), 1), ((20, 10), None)])
+def test_long_running_sums(shape, axis):
+    x = cp.Variable(shape)
+    cost = cp.sum_squares(x - np.random.default_rng(0).standard_normal(shape))
+    constraints = [cp.cumsum(x + 0.1, axis=axis) >= 0, cp.cumsum(cp.abs(x), axis=axis) <= 60]
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cost), constraints), duals=False)
+
+
 def test_transforms():
     x, t = cp.Variable(5), cp.Variable(5)
     inner = partial_optimize(cp.Problem(cp.Minimize(cp.sum(t)), [x <= t, -x <= t]), opt_vars=[t])
@@ -119,6 +127,7 @@ EMPTY_SETS = {
     "infinite side": lambda x: [A @ x >= np.inf],
     "zero row": lambda x: [0 * x[0] >= 1],
     "constant": lambda x: [cp.Constant(2) <= 1],
+    "level set and row": lambda x: [cp.sum(cp.pos(x)) <= 1, cp.sum(x) >= 3],
     "ball and row": lambda x: [cp.norm(x) <= 1, cp.sum(x) >= 5],
 }
 

@@ -31,7 +31,8 @@ class Collector:
         self.duals: list[Dual] = []
         self.equalities: list[Rows] = []
         """The user's own linear ones."""
-        self._inequalities = Inequalities(self.reader, self.parts)
+        alone = len(model.constraints) == 1 and not any(any(v.attributes.values()) for v in model.variables)
+        self._inequalities = Inequalities(self.reader, self.parts, alone)
         for function, variable in model.resolvents:
             label = f"resolvent({getattr(function, '__name__', type(function).__name__)}, {variable.name()})"
             self.parts.add_use(

@@ -15,7 +15,7 @@ from fbhf_solvers.arrays import Indices, Vector
 from ...cvxpy_internals import atoms
 from ..affine import Form
 from ..affine_rules import output_of_entries
-from ..cells import Live, decide, lift, now
+from ..cells import Live, decide, is_live, lift, now
 from ..constants import dense
 from . import kinds
 from .atom_rules import NONSMOOTH_RULES, QUADRATIC_RULES, Site
@@ -122,8 +122,9 @@ _BOUNDED_RULES: dict[type, Callable[[Bounded], Lowered | None]] = {
 
 
 class Inequalities:
-    def __init__(self, reader: Reader, parts: Parts) -> None:
-        self._reader, self._parts = reader, parts
+    def __init__(self, reader: Reader, parts: Parts, alone: bool) -> None:
+        """`alone` says that the model has only one constraint."""
+        self._reader, self._parts, self._alone = reader, parts, alone
         self._level_sets = 0
 
     def lower(self, expression: cp.Expression) -> Lowered | None:
@@ -196,8 +197,9 @@ class Inequalities:
         self._parts.rows += found.rows
         form, data = merged(found.set_valued)
         function, origin = lift(found.set_valued[0].kind.make, *data), self._reader.origin
-        # A level set must not be empty. An epigraph never is, and leaves infeasibility to its rows.
-        if decide(_is_above_least, function, bound.entries, bound.offset):
+        # A level set is for models that are surely feasible: only an epigraph gives exact certificates.
+        unobstructed = self._alone and not is_live(form.entries) and form.entries.as_selection() is not None
+        if unobstructed and decide(_is_above_least, function, bound.entries, bound.offset):
             use = self._parts.add_use(kinds.LEVEL_SET, form, origin, function, bound.offset)
             return use, lambda y, u: np.array([now(use.resolvent).multiplier(u, y)])
         return self._parts.add_use(

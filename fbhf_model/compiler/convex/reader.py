@@ -13,6 +13,8 @@ from ..naming import name_of
 from ..trees import postorder
 from .summands import is_linear_atom
 
+_LONGEST_DENSE_CUMSUM = 100
+
 
 def on_whole_line(power: Any) -> bool:
     """CVXPY restricts a power to u >= 0 unless its exponent is 2, 4, 8, ..."""
@@ -30,6 +32,7 @@ class Reader:
         self.stand_ins: list[tuple[cp.Variable, cp.Expression]] = []
         """Auxiliary variables, with the atoms that they bound."""
         self._leaves_placed = 0
+        self._searched: set[int] = set()
         self._affine: dict[int, cp.Expression] = {}
 
     def is_constant(self, expression: cp.Expression) -> bool:
@@ -41,28 +44,44 @@ class Reader:
     def form(self, expression: cp.Expression) -> Form:
         """For a nonlinear expression, an affine bound on it that can be made tight."""
         expression = self._made_affine(expression)
+        if cp.cumsum in self.extractor.survey.kinds:
+            self._unroll_running_sums(expression)
+        self._place_new_variables()
+        return self.extractor.form(expression)
+
+    def _unroll_running_sums(self, root: cp.Expression) -> None:
+        """A long `cumsum` is a dense triangle, whereas a variable with the right differences is sparse."""
+        for node in postorder(root, self._searched):
+            self._searched.add(id(node))
+            if type(node) is cp.cumsum and not self.is_constant(node) and _is_long(node):
+                sums = self._replacement(node, node.args)
+                self.extractor.survey.degree(sums)
+                self._place_new_variables()
+                self.extractor.substitute(node, sums)
+
+    def _place_new_variables(self) -> None:
         leaves = self.extractor.survey.leaves
         for leaf in leaves[self._leaves_placed :]:
             if isinstance(leaf, cp.Variable):
                 self.extractor.layout.add(leaf)
         self._leaves_placed = len(leaves)
-        return self.extractor.form(expression)
 
     def _made_affine(self, root: cp.Expression) -> cp.Expression:
         survey = self.extractor.survey
         while not survey.is_affine(root):
             for node in postorder(root, self._affine, self._nonlinear_arguments):
-                self._affine[id(node)] = self._replacement(node)
+                arguments = [self._affine.get(id(arg), arg) for arg in _arguments(node)]
+                linear = is_linear_atom(node)
+                self._affine[id(node)] = (
+                    node.copy(arguments) if linear else self._replacement(node, arguments)
+                )
             root = self._affine[id(root)]
         return root
 
     def _nonlinear_arguments(self, node: Any) -> list[Any]:
         return [arg for arg in _arguments(node) if not self.extractor.survey.is_affine(arg)]
 
-    def _replacement(self, node: Any) -> cp.Expression:
-        arguments = [self._affine.get(id(arg), arg) for arg in _arguments(node)]
-        if is_linear_atom(node):
-            return node.copy(arguments)
+    def _replacement(self, node: Any, arguments: list[cp.Expression]) -> cp.Expression:
         if type(node) is atoms.indicator:
             result, constraints = cp.Constant(0.0), node.args
         elif type(node) is atoms.PartialProblem:
@@ -98,6 +117,10 @@ class Reader:
         if isinstance(node, atoms.Power) and node.p_used > 1 and not on_whole_line(node):
             constraints = [*constraints, arguments[0] >= 0]  # some exponents' cones leave the domain out
         return result, constraints
+
+
+def _is_long(cumsum: Any) -> bool:
+    return cumsum.size > _LONGEST_DENSE_CUMSUM and cumsum.shape[cumsum.axis or 0] > _LONGEST_DENSE_CUMSUM
 
 
 def _arguments(node: Any) -> list[Any]:
