@@ -2,11 +2,13 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from .arrays import Vector
+from .blas_threads import one_thread
 from .errors import NumericalError
 from .monitor import Ledger, Monitor
 from .nearest import find_nearest
@@ -16,6 +18,9 @@ from .problem import Candidate, Problem
 from .result import INFEASIBLE, OPTIMAL, UNBOUNDED, Nearest, Outcome, Start
 from .run import Run, Verdict, confirm_feasible
 from .workspace import Workspace
+
+_SMALL = 200  # unknowns, up to which a Newton step costs about as little as any other
+_NEVER_THREADED, _LONG_STEP = 100, 5e6
 
 
 class Solver:
@@ -39,7 +44,7 @@ class Solver:
         last, self._work, self._last = self._last, work, None
         resumed = last is not None and start.y is not None and np.array_equal(start.x, last.x)
         same_sets = earlier is not None and earlier.g is work.g and earlier.h is work.h
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread() if _has_short_steps(work) else nullcontext():
             if nearest is not None and options.algorithm == "method2":
                 anchor = start.x.copy()
                 anchor[nearest.indices] = nearest.point
@@ -57,12 +62,15 @@ class Solver:
         if verdict.status == OPTIMAL and verdict.monitor.work is work:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
             if ledger.iterations:
-                self._needed_newton = any("newton" in stage for stage in ledger.stages) or _is_small(work)
+                self._needed_newton = any("newton" in stage for stage in ledger.stages) or work.n + work.m <= _SMALL
         return _outcome(work, verdict, ledger, setup_time)
 
 
-def _is_small(work: Workspace) -> bool:
-    return work.n + work.m <= 200
+def _has_short_steps(work: Workspace) -> bool:
+    """Whether BLAS would start threads for calls too short to use them. A user's function may need them."""
+    nanoseconds = work.operator_work + work.g.work + work.h.work + work.problem.K.work
+    known = all(term.field.differentiable for term in work.nonlinear)
+    return work.n + work.m >= _NEVER_THREADED and nanoseconds < _LONG_STEP and known
 
 
 def _advice(problem: Problem, ledger: Ledger) -> str:

@@ -18,13 +18,14 @@ from .stages.factorised import FactorisedStage
 from .stages.first_order import FirstOrderStage
 from .stages.interior import InteriorStage, Smoothing, smoothing
 from .stages.newton import NewtonStage
+from .stages.shrinking import first_stage
 from .systems import Cost
 
 STALLED = "The residuals stopped improving."
 
 _PROBE_STEPS = 40
 _PATH_STEPS = 20  # what the smoothed path usually takes
-_HEAVY = 0.5  # seconds of path above which the factorised metric gets its turn first
+_HEAVY = 2.0  # seconds of path above which the factorised metric gets its turn first
 _LONGEST_FACTORISATION = 600.0
 _IDLE_ROUNDS = 5
 _WARM_STEPS, _POLISH_STEPS = int(os.environ.get("WST", 25)), 4
@@ -47,10 +48,8 @@ class Strategy:
         if warm:
             self._newton(1e8, _WARM_STEPS)
             self._finish_if_passed()
-        first = FirstOrderStage(self.monitor, self.monitor.best)
+        first = first_stage(self.monitor)
         self._run(first, _PROBE_STEPS * first.iteration.split.seconds)
-        # Planning a factorisation costs about as much as a few hundred steps.
-        self._race(first, 5 * first.spent)
         smoothed = self._plan_path(first)
         path_seconds = _PATH_STEPS * smoothed.step_seconds if smoothed else math.inf
         if path_seconds > _HEAVY:
@@ -90,8 +89,9 @@ class Strategy:
         return cost.factor_seconds <= self._budget() and cost.bytes <= _memory()
 
     def _plan_path(self, first: Stage) -> Smoothing | None:
-        # Lifting a term multiplies its size, so give the cheap steps time in proportion before paying for it.
-        self._race(first, 5e-6 * (self.work.n + self.work.m))
+        work = self.work
+        # No path is faster than this, so there is no need to pay for its plan until then.
+        self._race(first, 2e-5 * (work.n + work.m) + 1e-6 * (work.operator_work + work.problem.K.work))
         return smoothing(self.work, self._inside, self._budget())
 
     def _before_the_path(self, first: Stage, path_seconds: float) -> None:

@@ -58,7 +58,10 @@ class Sizes:
         self.own_length = h.pooled(significant(np.maximum(np.abs(work.problem.b), h.lengths)))
         rows = dual * self.own_length
         length = _range(rows, significant(g.lengths) / primal)
-        force = _range(primal * self.own_force, h.slopes / dual, self._nonlinear_force(work, start))
+        forces = primal * self.own_force
+        if work.nonlinear and not forces.all():
+            forces = np.where(forces > 0, forces, self._nonlinear_force(work, start))
+        force = _range(forces, h.slopes / dual)
         if scaling.curvature and force is not None:
             # A force also gives a length: how far it pushes against the curvature.
             pushed = force.times(1 / scaling.curvature)
@@ -78,18 +81,17 @@ class Sizes:
     @staticmethod
     def _nonlinear_force(work: Workspace, start: Vector) -> Vector:
         """The nonlinear terms where they are smallest, of three points: a far start must not loosen the test."""
-        best, least = np.zeros(0), np.inf
-        if work.nonlinear:
-            for level in (None, 0.0, 1.0):
-                x = start
-                if level is not None:
-                    x = np.empty(work.n)
-                    work.g.prox(np.full(work.n, level), 1e-12 * work.scaling.primal**2, x)
-                values = np.zeros(work.n)
-                for term in work.nonlinear:
-                    term.add_to(x, values)
-                values = work.scaling.primal * np.abs(values)
-                found = _range(values) if np.isfinite(values).all() else None
-                if found is not None and found.low < least:
-                    best, least = values, found.low
+        best, least = np.zeros(work.n), np.inf
+        for level in (None, 0.0, 1.0):
+            x = start
+            if level is not None:
+                x = np.empty(work.n)
+                work.g.prox(np.full(work.n, level), 1e-12 * work.scaling.primal**2, x)
+            values = np.zeros(work.n)
+            for term in work.nonlinear:
+                term.add_to(x, values)
+            values = work.scaling.primal * np.abs(values)
+            found = _range(values) if np.isfinite(values).all() else None
+            if found is not None and found.low < least:
+                best, least = values, found.low
         return best

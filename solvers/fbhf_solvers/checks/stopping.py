@@ -64,6 +64,9 @@ class StoppingTest:
         self.tol = options.tol or 1e-16
         self._extra = options.eps_abs / self.tol
         self._penalties = [(r, place) for r, place in work.h.blocks if r.finite]
+        self._penalised = None
+        if self._penalties:
+            self._penalised = work.problem.K.T.magnitudes(work.h.gather(lambda r: float(r.finite))) > 0
         self._offset_size = np.abs(work.offset)
         self._force_floors = _floor_shares(self.sizes.own_force) / work.scaling.primal
         self._row_floors = _floor_shares(self.sizes.own_length) / work.scaling.dual
@@ -77,7 +80,7 @@ class StoppingTest:
         length = self.sizes.length.floor(longest)
         product = work.matrix.apply(x)
         force, force_size, force_floor = self._stationarity(candidate, x_size, product, length)
-        dual = _worst_ratio(force, force_size, self._extra)
+        dual = self._dual_residual(force, force_size)
 
         primal, rows, row_size = 0.0, y, y
         if work.m:
@@ -123,6 +126,14 @@ class StoppingTest:
             size, spread, scale, _CANCELLED_FORCE, sizes.largest_force, floor * self._force_floors, noise
         )
         return force, work.g.pooled(size), floor
+
+    def _dual_residual(self, force: Vector, size: Vector) -> float:
+        """Entry by entry, except that the entries under a penalty's rows are judged together, as those rows are."""
+        if self._penalised is None or not self._penalised.any():
+            return _worst_ratio(force, size, self._extra)
+        scale = self.work.scaling.primal * self._penalised
+        together = float(np.linalg.norm(scale * force) / np.linalg.norm(scale * (size + self._extra)))
+        return max(together, _worst_ratio(force * ~self._penalised, size, self._extra))
 
     def _inner_terms(self, term: Term, x: Vector, value: Vector, length: float) -> Vector:
         """|Jx| by a difference: terms that cancel inside a nonlinear operator show in how it changes with x."""

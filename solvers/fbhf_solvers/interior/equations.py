@@ -128,8 +128,10 @@ class Equations:
             memory += 8.0 * count * (barrier.size + 4 * count)
         if flops / _DENSE_FLOPS > budget or memory > 4e9:
             return Cost(np.inf, np.inf, memory)
-        ones = np.ones(self.work.n + self.work.m)
-        matrix = self._matrix(jacobian, self.centre, self.centre, ones, ones)
+        ratios = (self.length / self.strength) * self.unit**2
+        least = 1e-30 / ratios
+        shift = np.concatenate([least[: self.work.n], 1e-30 * ratios[self.work.n :]])
+        matrix = self._matrix(jacobian, self.centre * ratios[self.entry], self.centre, least, shift)
         cost = self._system.estimate(*matrix, budget)
         return Cost(cost.factor_seconds + flops / _DENSE_FLOPS, cost.solve_seconds, cost.bytes + memory)
 
@@ -169,7 +171,7 @@ class Equations:
                 self._blocks.append((barrier, pick, (pick @ self._rows(place).T).tosparse()))
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
-    def solve(self, force: Vector, equal: Vector, slack: Vector, target: Vector) -> Step:
+    def solve(self, force: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10) -> Step:
         """The step that cancels the three residuals and meets the linearised complementarity."""
         work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
         wanted = target + slack
@@ -178,7 +180,7 @@ class Equations:
         right[self.equal] = -equal
         if self._eliminated:
             right[:n] -= K.T.apply(self._eliminated_prices(wanted))
-        dx, dy = self._system.solve(right[:n], right[n : n + self._kept])
+        dx, dy = self._system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
 
         moved = np.concatenate([dx, K.apply(dx)])
         moved[n : n + self._kept] -= self._shift[n : n + self._kept] * dy

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from ..arrays import Indices, Vector
 from ..linear import LinearMap
 from ..problem import Block, Candidate, Problem
-from ..resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
+from ..resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones, Simplex
 from ..resolvents.base import ConicForm, Resolvent
+from ..resolvents.grouped import Ball
 from ..resolvents.shifted import BARRIER_CONES
 from ..workspace import Workspace
 
@@ -57,6 +58,7 @@ class Lifting:
         n, known = work.n, work.n + work.m
         parts, costs, width = [], [], known
         self._rounded = np.zeros(known, dtype=bool)
+        self._bounded: list[tuple[Resolvent, Indices]] = []
         for resolvent, place, form in forms:
             if form is None:
                 parts.append(
@@ -65,7 +67,10 @@ class Lifting:
                     )
                 )
                 continue
-            self._rounded[place] = True
+            if isinstance(resolvent, Simplex | Ball):
+                self._bounded.append((resolvent, place))
+            else:
+                self._rounded[place] = True
             columns = np.concatenate([place, np.arange(width, width + form.cost.size - place.size)])
             width += columns.size - place.size
             costs.append((columns, form.cost))
@@ -114,7 +119,7 @@ class Lifting:
         return Problem(cost, psd, linear, terms, direct, K, offset + on_rows @ problem.b, tuple(cones))
 
     def restore(self, point: Candidate, tau: Vector, sigma: Vector) -> Candidate:
-        """A lifted block is rounded by its own resolvent, so the result does not depend on the lifting."""
+        """A lifted block is judged by its own resolvent, so the result does not depend on the lifting."""
         work, n = self.original, self.original.n
         if self.lifted is work:
             return point
@@ -127,6 +132,10 @@ class Lifting:
         direct = self._origin >= 0
         values[self._origin[direct]] = point.u[direct]
         slack[self._origin[direct]] += point.slack[self.lifted.n :][direct]
+        for resolvent, place in self._bounded:
+            # On a bounded set every vector is an ε-normal, and the support function gives the ε.
+            values[place] = resolvent(values[place])
+            slack[place] = abs(resolvent.support(forces[place])[1] - forces[place] @ values[place]) / place.size
         if self._rounded.any():
             exact = work.pair_at(values[:n], forces[:n], values[n:], forces[n:], tau, sigma)
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)

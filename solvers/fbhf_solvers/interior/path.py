@@ -171,10 +171,10 @@ class Path:
         self._crawling, self._widenings = 0, self._widenings - 1
         self._measure()
 
-    def _solve(self, target: Vector) -> tuple[Step, float, float]:
-        step = self.equations.solve(self._force, self._equal, self._slack, target)
+    def _solve(self, target: Vector, accuracy: float = 1e-10) -> tuple[Step, float, float]:
+        step = self.equations.solve(self._force, self._equal, self._slack, target, accuracy)
         reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in self.equations.cones]
-        primal, dual = (min(1.0, T("TB", _TO_BOUNDARY) * min(each)) for each in zip(*reaches))
+        primal, dual = (min(1.0, _TO_BOUNDARY * min(each)) for each in zip(*reaches))
         if self.work.nonlinear or not self.equations.symmetric_cones:
             primal = dual = min(primal, dual)
         return step, primal, dual
@@ -186,7 +186,7 @@ class Path:
         )
 
     def _direction(self) -> tuple[Step, float, float]:
-        predictor, primal, dual = self._solve(self.s)
+        predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10)
         if not self.equations.degree:
             return predictor, primal, dual
         reached = (self.s + primal * predictor.s) @ (self.lam + dual * predictor.lam) / self.equations.degree

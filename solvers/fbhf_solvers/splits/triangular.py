@@ -49,7 +49,7 @@ def applies(work: Workspace) -> bool:
     if problem.maximised is None:
         return False
     side = maximising_side(problem)
-    return all(side[place].all() or not side[place].any() for _, place in work.g.blocks)
+    return bool((work.g.pooled(1.0 * side) == side).all())
 
 
 def maximising_side(problem: Problem) -> np.ndarray:

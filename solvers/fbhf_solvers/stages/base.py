@@ -85,8 +85,11 @@ class Stage:
         if len(self._progress) < 2:
             return math.inf
         then, size = self._progress[max(0, bisect.bisect(self._progress, (self.steps // 2, math.inf)) - 1)]
-        if not 0 < self._least < size:
+        if not 0 < self._least < size or then == self.steps:
             return math.inf
-        rate = 0.5 * math.log(size / self._least) / (self.steps - then)
+        fall = 0.5 * math.log(size / self._least)
         digits = math.log(max(self.monitor.residual / self.monitor.test.tol, 2.0))
-        return digits / rate * self.spent / self.steps
+        # It may go on falling geometrically, or only like a power of the step count: take the middle.
+        geometric = digits / fall * (1 - then / self.steps)
+        power = math.expm1(min(digits / fall * math.log(self.steps / then), 50.0))
+        return math.sqrt(geometric * power) * self.spent

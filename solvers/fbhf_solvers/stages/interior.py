@@ -19,7 +19,7 @@ from .base import Stage
 
 _MOST_STEPS = 300
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
-_STEPS_AFTER_PASSING = 3
+_STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03
 
 
 class Smoothing:
@@ -64,6 +64,7 @@ class InteriorStage(Stage):
         split.name = "smoothed newton"
         self.iteration = Iteration(split, z, Constants(0.1, theta=0.1), inner_product_rule, method1)
         self._least_mu = self._least_residual = self._residual = math.inf
+        self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._idle = self._since_passing = 0
         self._mu_at_progress = self._mu = math.inf
         self.ledger.enter(split.name)
@@ -87,7 +88,7 @@ class InteriorStage(Stage):
     def propose(self, trial: Trial) -> None:
         path, monitor, lifting = self._path, self.monitor, self._smoothed.lifting
         if (
-            self._since_passing > _STEPS_AFTER_PASSING
+            self._since_passing > self._spare_steps
             or self._residual <= monitor.aim
             or self._idle >= _PATIENCE
         ):

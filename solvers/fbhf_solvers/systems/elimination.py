@@ -17,7 +17,7 @@ from .weights import Cost
 MOST_ENTRIES = 6e7
 _ALWAYS_DENSE = 150
 _WIDEST = 11_000
-_SPARSE_STEP, _DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
+_SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _STEPS_BETWEEN_CLOCKS = 1e8
 
 
@@ -32,7 +32,11 @@ class Elimination:
         self.size, self.symmetric, self.pairs = size, symmetric, (rows, columns)
         self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
         self._rank = self._order
-        self._seconds = float(_tail_seconds(size))
+        self._plan(budget)
+
+    def _plan(self, budget: float) -> None:
+        size, rows = self.size, self.pairs[0]
+        self._seconds = float(tail_seconds(size))
         if size > _ALWAYS_DENSE and rows.size < 0.6 * size * size:
             self._analyse(budget)
         self.tail = size - self.head
@@ -50,7 +54,7 @@ class Elimination:
         off = rows != columns
         graph = sp.csr_array((np.ones(off.sum(), bool), (rows[off], columns[off])), shape=(size, size))
         graph = graph + graph.T
-        widest = int(min(_WIDEST, 300 + (3 * budget / _DENSE_STEP) ** (1 / 3)))
+        widest = int(min(_WIDEST, 300 + (3 * budget / DENSE_STEP) ** (1 / 3)))
         work = min(max(budget, 0.05) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
         order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest)
         if order is None:
@@ -73,8 +77,8 @@ class Elimination:
             start = max(size - tail - 20_000, 0)
             near = slice(start, size - tail)
             wide = (counts[near] <= tail) & _is_wide(counts[near], tail)
-            saved = (sparse[near][wide] - _DENSE_STEP * tail**2).sum()
-            seconds.append(totals[size - tail] - saved + _tail_seconds(tail))
+            saved = (sparse[near][wide] - DENSE_STEP * tail**2).sum()
+            seconds.append(totals[size - tail] - saved + tail_seconds(tail))
         self._seconds, self.head = float(min(seconds)), int(size - tails[np.argmin(seconds)])
         self._counts = counts[: self.head]
 
@@ -95,6 +99,9 @@ class Elimination:
 
     @cached_property
     def _slots(self) -> Indices:
+        return self._lay_out()
+
+    def _lay_out(self) -> Indices:
         """Where each pair is stored in [pivots, lower, upper, tail]. Lays out the factor on first use."""
         size, head, fill = self.size, self.head, self._fill
         i, j = (self._rank[part] for part in self.pairs)
@@ -122,21 +129,30 @@ class Elimination:
 
     def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
         """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
-        head, fill, tail = self.head, self._fill, self.tail
-        store = np.asarray(np.bincount(self._slots, values, head + 2 * fill + tail * tail), np.float64)
-        block = store[head + 2 * fill :].reshape(tail, tail)
-        signs = signs[self._order]
-        for diagonal, sign in (store[:head], signs[:head]), (block.ravel()[:: tail + 1], signs[head:]):
-            np.copyto(diagonal, sign * floor, where=np.abs(diagonal) < floor)
         self._replaced = 0
-        if head:
-            self._eliminate_head(store, block, signs, floor, deadline)
-        self._block = block
-        if tail:
+        self._block = block = self._eliminated(values, signs[self._order], floor, deadline)
+        if self.tail:
             # Pivoting goes astray on rows of very different sizes.
             self._balance = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), 1.0))
             block *= self._balance
             block *= self._balance[:, None]
+
+    def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
+        """Factorise the head, and return what it leaves of the tail."""
+        head, fill, tail = self.head, self._fill, self.tail
+        store = np.asarray(np.bincount(self._slots, values, head + 2 * fill + tail * tail), np.float64)
+        block = store[head + 2 * fill :].reshape(tail, tail)
+        self._raise_diagonals(store[:head], block, signs, floor)
+        if head:
+            self._eliminate_head(store, block, signs, floor, deadline)
+        return block
+
+    def _raise_diagonals(self, pivots: Vector, block: Vector, signs: Vector, floor: float) -> None:
+        for diagonal, sign in (pivots, signs[: self.head]), (block.ravel()[:: self.tail + 1], signs[self.head :]):
+            np.copyto(diagonal, sign * floor, where=np.abs(diagonal) < floor)
+
+    def _substitute(self, v: Vector, backward: bool) -> None:
+        substitute(self._starts, self._rows, self._pivots, self._upper if backward else self._lower, v, backward)
 
     def _eliminate_head(self, store: Vector, block: Vector, signs: Vector, floor: float, end: float) -> None:
         head, fill = self.head, self._fill
@@ -174,17 +190,17 @@ class Elimination:
             return right.copy()
         v = right[self._order]
         if self.head:
-            substitute(self._starts, self._rows, self._pivots, self._lower, v, False)
+            self._substitute(v, False)
         if self.tail:
             solved = lapack.dgetrs(self._lu, self._swaps, v[self.head :] * self._balance, 1, True)[0]
             v[self.head :] = solved * self._balance
         if self.head:
-            substitute(self._starts, self._rows, self._pivots, self._upper, v, True)
+            self._substitute(v, True)
         return v[self._rank]
 
 
-def _tail_seconds(size: int) -> float:
-    return _DENSE_STEP * size**3 / 3 + 1.2e-8 * size**2
+def tail_seconds(size: int) -> float:
+    return DENSE_STEP * size**3 / 3 + 1.2e-8 * size**2
 
 
 def _is_wide(counts: Indices, tail: int) -> NDArray[np.bool_]:

@@ -8,11 +8,10 @@ from ..arrays import Vector
 
 Map = Callable[[Vector], Vector]
 
-_ACCURATE = 1e-10
 _KRYLOV_STEPS = 8
 
 
-def refined(apply: Map, approximate: Map, right: Vector, stiffness: Vector) -> tuple[Vector, float]:
+def refined(apply: Map, approximate: Map, right: Vector, stiffness: Vector, accuracy: float) -> tuple[Vector, float]:
     """The solution and its relative residual, by preconditioned generalised conjugate residuals.
 
     `stiffness` is the diagonal where that dominates its row, and infinite elsewhere. Such a row's residual is
@@ -28,7 +27,7 @@ def refined(apply: Map, approximate: Map, right: Vector, stiffness: Vector) -> t
         return solution, np.inf
     trial, residual, estimate, stalls = solution, weights * left, error, 0
     basis: list[tuple[Vector, Vector]] = []
-    while estimate > _ACCURATE and stalls < 2 and len(basis) < _KRYLOV_STEPS:
+    while estimate > accuracy and stalls < 2 and len(basis) < _KRYLOV_STEPS:
         step = approximate(residual / weights)
         image = weights * apply(step)
         for old_step, old_image in basis:

@@ -1,15 +1,18 @@
 """The system [[J + Wx, Kᵀ], [K, -Wy]], factorised many times on one pattern."""
 
 import time
+from contextlib import nullcontext
 from math import inf
 
 import numpy as np
 
 from ..arrays import Indices, Vector
+from ..blas_threads import LONG_CALL, all_threads
 from ..errors import FactorisationError, OutOfTime
 from ..linear import LinearMap
 from .assembly import Entries, LowRank, materialised, operator_entries, triplets
-from .elimination import Elimination, TooCostly
+from .bordered import elimination_for
+from .elimination import Elimination, TooCostly, tail_seconds
 from .refinement import refined
 from .weights import Cost, Weights
 
@@ -60,25 +63,25 @@ class SaddleSystem:
                 self._stiffness[weights.vectors.indices + offset] = inf
         self._factor_from(0)
 
-    def solve(self, rx: Vector, ry: Vector, refine: bool = True) -> tuple[Vector, Vector]:
+    def solve(self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10) -> tuple[Vector, Vector]:
         """Without `refine` no residual is formed, and `error` keeps its value."""
         right = np.concatenate([rx, ry]) * self._scale
         if refine:
             with np.errstate(all="ignore"):
-                solution, self.error = refined(self._apply, self._approximate, right, self._stiffness)
+                solution, self.error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
                 if self.error > _POOR and not self._settled:
-                    solution = self._recover(right, solution)
+                    solution = self._recover(right, solution, accuracy)
         else:
             solution = self._approximate(right)
         solution = solution * self._scale
         return solution[: self._n], solution[self._n :]
 
-    def _recover(self, right: Vector, solution: Vector) -> Vector:
+    def _recover(self, right: Vector, solution: Vector, accuracy: float) -> Vector:
         """Try larger floors, once per matrix, and keep the best."""
         self._settled, best = True, self._level
         while self.error > _POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
-            trial, error = refined(self._apply, self._approximate, right, self._stiffness)
+            trial, error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
             if error < self.error:
                 solution, self.error, best = trial, error, self._level
             elif self.error < 1e-2:
@@ -89,8 +92,10 @@ class SaddleSystem:
 
     def _factor_from(self, level: int) -> None:
         for tried in range(level, len(_FLOORS)):
-            self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
-            if self._factors.finish():
+            with all_threads() if tail_seconds(self._factors.tail) > LONG_CALL else nullcontext():
+                self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
+                regular = self._factors.finish()
+            if regular:
                 self._level = tried
                 return
             # A floor cannot mend a singular matrix whose diagonal is large.
@@ -151,7 +156,8 @@ class SaddleSystem:
                     places = np.arange(rows.size)
                     rows, columns = known.joined(rows, columns)
                     known = None
-            self._elimination = known = known or Elimination(size, rows, columns, symmetric, budget)
+            pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
+            self._elimination = known = known or elimination_for(pivots, rows, columns, symmetric, budget)
             self._places = places
         self._pattern = entries
         values = np.concatenate(entries.values)
@@ -173,7 +179,7 @@ def is_positive_definite(matrix: LinearMap, shift: float, budget_seconds: float)
         for chain in matrix.chains:
             entries.add(*triplets(materialised(chain, budget_seconds)))
         rows, columns = np.concatenate(entries.rows), np.concatenate(entries.columns)
-        elimination = Elimination(size, rows, columns, True, budget_seconds)
+        elimination = elimination_for(np.ones(size), rows, columns, True, budget_seconds)
     except TooCostly:
         return None
     if elimination.cost.factor_seconds > budget_seconds:
