@@ -1,6 +1,8 @@
 """Variational inequalities, complementarity problems, games and saddle problems in CVXPY."""
 
 from . import method as _method  # noqa: F401  (registers method="fbhf")
+from .compare import compare
+from .conic import FBHF
 from .errors import ModelError, NotMonotoneError
 from .explain import explain
 from .operators import grad, operator
@@ -15,12 +17,14 @@ from .sweep import sweep
 from .verify import verify
 
 __all__ = [
+    "FBHF",
     "ComplementarityProblem",
     "Inclusion",
     "NashGame",
     "Player",
     "SaddlePointProblem",
     "VariationalInequality",
+    "compare",
     "explain",
     "grad",
     "normal_cone",

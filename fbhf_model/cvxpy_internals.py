@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -24,14 +24,19 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints.psd import SvecPSD
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.psd_utils import TriangleKind
 
 atoms = SimpleNamespace(
     **{
@@ -181,3 +186,71 @@ def approximated_cone(constraint: cp.Constraint) -> list[cp.Constraint] | None:
 
 def skip_ids_to(number: int) -> None:
     ID_COUNTER.count = max(ID_COUNTER.count, number)
+
+
+class ConeSolution(NamedTuple):
+    status: str
+    x: Any
+    duals: Any
+    value: float
+    stats: SolverStats
+
+
+class ConeSolver(ConicSolver):
+    """CVXPY's side of a conic solver. `solve_via_data` returns a `ConeSolution`."""
+
+    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD, cp.ExpCone, cp.PowCone3D]
+    BOUNDED_VARIABLES = True
+    EXP_CONE_ORDER = [0, 1, 2]
+    PSD_TRIANGLE_KIND = TriangleKind.LOWER
+    PSD_SQRT2_SCALING = True
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def register(self) -> None:
+        """Makes the name work in `solver=`, without making this solver a default."""
+        SOLVER_MAP_CONIC[self.name()] = self
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The inherited data and the objective's constant, without the slicing that dominates a small re-solve."""
+        program, data, inverse = self._prepare_data_and_inv_data(problem)
+        values = np.ones(program.total_param_size + 1)
+        for parameter in program.parameters:
+            start = program.param_id_to_col[parameter.id]
+            values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
+        size = program.x.size
+        cost = program.q @ values
+        data["A"], data["b"] = _at_parameters(program.reduced_A, values, size, -1.0)
+        data["c"], data["offset"] = cost[:size], cost[size]
+        if program.P is not None:
+            data["P"] = _at_parameters(program.reduced_P, values, size, 1.0)[0]
+        for key, tensor in (("lower_bounds", program.lb_tensor), ("upper_bounds", program.ub_tensor)):
+            data[key] = getattr(program, key) if tensor is None else np.ravel(tensor @ values)
+        return data, inverse
+
+    def invert(self, solution: ConeSolution, inverse_data: Any) -> Solution:
+        status, x, dual_vector, value, stats = solution
+        attributes = {
+            cp.settings.SOLVE_TIME: stats.solve_time,
+            cp.settings.SETUP_TIME: stats.setup_time,
+            cp.settings.NUM_ITERS: stats.num_iters,
+            cp.settings.EXTRA_STATS: stats.extra_stats,
+        }
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = {} if dual_vector is None else get_dual_values(dual_vector, extract_dual_value, constraints)
+        if status in cp.settings.SOLUTION_PRESENT:
+            return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, attributes)
+        return failure_solution(status, attributes, duals)
+
+
+def _at_parameters(tensor: Any, values: Any, columns: int, sign: float) -> tuple[Any, Any]:
+    """(sign * M, v) for the matrix [M v], or M alone, that `tensor` gives at the parameters' values."""
+    tensor.cache()
+    if tensor.problem_data_index is None:
+        return sp.csc_array((0, columns)), np.zeros(0)
+    indices, starts, (rows, _) = tensor.problem_data_index
+    entries, stop = tensor.reduced_mat @ values, starts[columns]
+    last = np.zeros(rows)
+    last[indices[stop:]] = entries[stop:]
+    return sp.csc_array((sign * entries[:stop], indices[:stop], starts[: columns + 1]), (rows, columns)), last
