@@ -18,7 +18,7 @@ def main() -> dict[str, np.ndarray]:
 
     def path(algorithm: str) -> np.ndarray:
         x.value, points = START, [START]
-        problem.solve(algorithm=algorithm, tol=1e-5, callback=lambda info: points.append(info.iterate[x]))
+        problem.solve(algorithm=algorithm, tol=1e-4, callback=lambda info: points.append(info.iterate[x]))
         return np.array([*points, x.value])
 
     paths = {"Method 1": path("method1"), "Method 2": path("method2")}

@@ -210,7 +210,7 @@ def _relay_from(parcel: Parcel) -> _Relay:
 
 def _solve_run(name: str, parcel: Parcel, relay: _Relay | None, run: list[_Scenario]) -> list[ScenarioResult]:
     jobs: dict[str, _Job] = vars(_worker).setdefault("jobs", {})
-    job = jobs[name] = jobs.pop(name, None) or parcel.open()
+    job = jobs[name] = jobs.pop(name) if name in jobs else parcel.open()
     while len(jobs) > _MOST_COPIES:
         del jobs[next(iter(jobs))]
     if relay is not None:

@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 from fbhf_solvers.arrays import Vector
 
+from ..calculus.trees import stacked
 from ..model import Model
 from ..solving import model_of
 from .conjugate import conjugate
-from .field import SplitField, split_field, stacked
+from .field import SplitField, split_field
 from .peers import NotApplicable
 
 _ROUNDING = 1e-13  # of the largest entry of a matrix

@@ -98,10 +98,13 @@ class Monitor:
     def passed(self) -> bool:
         return self.residual <= self.test.tol
 
-    def check(self, candidate: Candidate) -> float:
+    def check(self, candidate: Candidate, unsettled: float = 0.0) -> float:
+        """`unsettled` is a further relative residual, which counts as part of the gap."""
         if candidate is self.latest and self._latest_residual < math.inf:
             return self._latest_residual
         residuals = self.test(candidate)
+        if unsettled > residuals.gap:
+            residuals = residuals._replace(gap=unsettled)
         residual = rank = residuals.worst
         self.ledger.counts["checks"] += 1
         self.ledger.record(residuals)

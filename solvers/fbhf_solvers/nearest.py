@@ -19,11 +19,8 @@ from .run import Run, Verdict
 from .strategy import STALLED
 from .workspace import Workspace
 
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
-_FIRST_PULL, _LAST_PULL = T("FP", 1e-3), 1e-11  # the added term, as a share of the operator's size
-_RATIO = T("RA", 20.0)
+_FIRST_PULL, _LAST_PULL = 1e-3, 1e-11  # the added term, as a share of the operator's size
+_RATIO = 50.0
 _TIGHTEST = 1e-12
 
 

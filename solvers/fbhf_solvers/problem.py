@@ -121,8 +121,10 @@ class Problem:
     def operator(self, x: Vector) -> Vector:
         """F(x)"""
         out = self.offset.copy()
-        for part in (self.psd, self.linear, *self.terms):
-            part.add_to(x, out)
+        self.psd.add_to(x, out)
+        self.linear.add_to(x, out)
+        for term in self.terms:
+            term.add_to(x, out)
         return out
 
     def bounds(self) -> tuple[Vector, Vector]:

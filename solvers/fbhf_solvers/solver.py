@@ -62,7 +62,9 @@ class Solver:
         if verdict.status == OPTIMAL and verdict.monitor.work is work:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
             if ledger.iterations:
-                self._needed_newton = any("newton" in stage for stage in ledger.stages) or work.n + work.m <= _SMALL
+                self._needed_newton = (
+                    any("newton" in stage for stage in ledger.stages) or work.n + work.m <= _SMALL
+                )
         return _outcome(work, verdict, ledger, setup_time)
 
 

@@ -28,7 +28,7 @@ _PATH_STEPS = 20  # what the smoothed path usually takes
 _HEAVY = 2.0  # seconds of path above which the factorised metric gets its turn first
 _LONGEST_FACTORISATION = 600.0
 _IDLE_ROUNDS = 5
-_WARM_STEPS, _POLISH_STEPS = int(os.environ.get("WST", 25)), 4
+_WARM_STEPS, _POLISH_STEPS = 25, 4
 
 
 def _memory() -> float:

@@ -60,15 +60,15 @@ class Workspace:
             self._kept[name] = make()
         return self._kept[name]
 
-    def has(self, name: str) -> bool:
-        return name in self._kept
+    def recalled(self, name: str) -> Any:
+        return self._kept.get(name)
 
     def keep(self, name: str, value: Any) -> None:
         self._kept[name] = value
 
     def borrow(self, other: "Workspace", *names: str) -> None:
         """Share values with a problem that differs only by a small diagonal term."""
-        self._kept.update({name: other._kept[name] for name in names if other.has(name)})
+        self._kept.update({name: other._kept[name] for name in names if name in other._kept})
 
     @property
     def scaling(self) -> Scaling:

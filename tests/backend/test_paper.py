@@ -3,9 +3,9 @@
 import numpy as np
 import proxsuite
 import pytest
-from backend_problems import monitor_of, planted
 
 import fbhf_solvers
+from backend_problems import monitor_of, planted
 from fbhf_solvers.forward import project_on_two_halfspaces
 from fbhf_solvers.stages.first_order import FirstOrderStage
 from fbhf_solvers.stages.named import NamedStage, constants_for

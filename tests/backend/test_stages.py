@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from backend_problems import box, monitor_of, planted, problem_of, solve
 from scipy.sparse.linalg import aslinearoperator
 
+from backend_problems import box, monitor_of, planted, problem_of, solve
 from fbhf_solvers.accelerators.anderson import Anderson
 from fbhf_solvers.monitor import Finished
 from fbhf_solvers.options import Options

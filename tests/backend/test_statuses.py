@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from backend_problems import box, planted, problem_of, solve, stopping_test
 
+from backend_problems import box, planted, problem_of, solve, stopping_test
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem import Candidate
 from fbhf_solvers.resolvents import ExponentialCones, SecondOrderCones

@@ -1,9 +1,8 @@
 import pytest
 
-from fbhf_model.compare.worker import JobFailed, TimeIsUp, Worker
-
 # The worker finds jobs by name, which it cannot do for a test module.
 from compare_jobs import crash, fail, print_and_add, sleep
+from fbhf_model.compare.worker import JobFailed, TimeIsUp, Worker
 
 
 def test_a_job_that_hangs_fails_or_crashes_leaves_the_worker_usable():

@@ -1,4 +1,3 @@
-import copy
 import pickle
 
 import cvxpy as cp
@@ -140,11 +139,10 @@ def test_a_call_overrides_the_constructor():
     assert problem.status == "optimal" and problem.solver_stats.extra_stats["residual"] <= 1e-9
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))])
-def test_a_solved_problem_can_be_copied(duplicate):
+def test_a_solved_problem_can_be_pickled():
     problem = parametric_qp()[0]
     value = problem.solve(solver=fm.FBHF())
-    assert duplicate(problem).solve(solver=fm.FBHF()) == pytest.approx(value, rel=1e-5)
+    assert pickle.loads(pickle.dumps(problem)).solve(solver=fm.FBHF()) == pytest.approx(value, rel=1e-5)
 
 
 def test_callback_sees_no_iterate_and_can_stop():

@@ -31,6 +31,8 @@ class LoweredOperator:
 
     def __init__(self, lowering: "_Lowering", judgement: Judgement, offset: Vector) -> None:
         self._lowering, self._correction = lowering, judgement.correction
+        self.rows = lowering.rows
+        """The model's operators, with the signs chosen for its equations."""
         self.psd, self.linear, self.offset = judgement.psd, judgement.linear, offset
         self.terms, self.maximised, self.entries = (
             tuple(judgement.terms),
@@ -62,7 +64,7 @@ class _Lowering:
     """The analysis of the expression trees, which is done once."""
 
     def __init__(self, model: Model, layout: Layout, equalities: Equalities, rows: list[Any]) -> None:
-        self._model, self._layout, self._equalities, self._rows = model, layout, equalities, rows
+        self._model, self._layout, self._equalities, self.rows = model, layout, equalities, rows
         self._reader, self._intact = Reader(layout), True
         shapes, bounds = Shapes(self._reader.survey), Bounds(model.constraints, with_parameters=False)
         self._pieces = [SplitPiece(piece, shapes, self._reader) for piece in pieces_of(rows, shapes, bounds)]
@@ -101,7 +103,7 @@ class _Lowering:
     def with_best_signs(self) -> "_Lowering":
         if not self._model.equations or (signs := self._signs(*self._data())).min() > 0:
             return self
-        rows = list(self._rows)
+        rows = list(self.rows)
         for place in np.array(self._model.equations)[signs < 0]:
             operator, target = rows[place]
             rows[place] = negated(operator), target
@@ -112,7 +114,7 @@ class _Lowering:
         point = np.clip(region.centre() + np.random.default_rng(0).uniform(0.2, 0.4, size), *region.box())
         slopes = [part.jacobian(point) for piece in self._pieces for part in piece.parts]
         jacobian = LinearMap.sum([LinearMap((size, size)), *(p.matrix for p in self._pieces), *slopes])
-        targets = [self._rows[place][1] for place in self._model.equations]
+        targets = [self.rows[place][1] for place in self._model.equations]
         picks = self._reader.of_x(targets).map.tosparse().tocoo()
         groups = np.zeros(size, dtype=np.intp)
         groups[picks.col] = np.repeat(1 + np.arange(len(targets)), [t.size for t in targets])[picks.row]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy import special
 
 from fbhf_solvers.arrays import Vector
-from fbhf_solvers.callables import differenced_jacobian
+from fbhf_solvers.calls import differenced_jacobian
 from fbhf_solvers.linear import Kronecker, LinearMap
 from fbhf_solvers.problem import Field
 

@@ -171,7 +171,9 @@ class Equations:
                 self._blocks.append((barrier, pick, (pick @ self._rows(place).T).tosparse()))
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
-    def solve(self, force: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10) -> Step:
+    def solve(
+        self, force: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
+    ) -> Step:
         """The step that cancels the three residuals and meets the linearised complementarity."""
         work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
         wanted = target + slack

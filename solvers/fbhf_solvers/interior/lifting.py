@@ -135,7 +135,9 @@ class Lifting:
         for resolvent, place in self._bounded:
             # On a bounded set every vector is an ε-normal, and the support function gives the ε.
             values[place] = resolvent(values[place])
-            slack[place] = abs(resolvent.support(forces[place])[1] - forces[place] @ values[place]) / place.size
+            slack[place] = (
+                abs(resolvent.support(forces[place])[1] - forces[place] @ values[place]) / place.size
+            )
         if self._rounded.any():
             exact = work.pair_at(values[:n], forces[:n], values[n:], forces[n:], tau, sigma)
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)
@@ -185,7 +187,7 @@ def _bounds_from_rows(
 
 
 def _merged(cones: list[Resolvent]) -> list[Resolvent]:
-    kinds = defaultdict(list)
+    kinds: dict[type, list] = defaultdict(list)
     for cone in cones:
         kinds[BARRIER_CONES[_rank(cone)[0]]].append(cone)
     merged: list[Resolvent] = []

@@ -20,9 +20,6 @@ _TO_BOUNDARY = 0.995
 _PROXIMAL = 1e-13
 _MOST_CORRECTORS = 3
 _SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
 
 
 class Path:
@@ -151,7 +148,7 @@ class Path:
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
             self._measure()
-            allowed = max((1 - 0.1 * primal) * force_size, T("NL", 3) * self._force_per_mu * min(mu, self.mu))
+            allowed = max((1 - 0.1 * primal) * force_size, 3 * self._force_per_mu * min(mu, self.mu))
             if not self.work.nonlinear or self._force_size <= allowed:
                 break
             primal = dual = 0.6 * primal

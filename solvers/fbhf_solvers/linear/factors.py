@@ -94,7 +94,7 @@ class Sparse(Factor):
     def _arrays(self) -> tuple[Any, Any, Vector]:
         # Unsigned indices spare Numba its test for negative ones.
         matrix = self.matrix
-        data = np.require(matrix.data, requirements="CW")
+        data = np.require(matrix.data, requirements=["C", "W"])
         return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), data
 
     def add_to(self, x: Vector, out: Vector) -> None:

@@ -146,7 +146,7 @@ class LinearMap(Factor):
     def __matmul__(self, other: Any) -> Any:
         """The product with a vector, or the composition with another map."""
         if not isinstance(other, LinearMap):
-            return self.apply(np.require(other, np.float64, "CW"))
+            return self.apply(np.require(other, np.float64, ["C", "W"]))
         if self.shape[1] != other.shape[0]:
             raise ValueError(f"cannot compose maps of shapes {self.shape} and {other.shape}")
         # Distributing a costly factor over a sum would apply it once for each summand.

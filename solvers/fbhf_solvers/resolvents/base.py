@@ -37,7 +37,7 @@ class Derivative:
         return Derivative(zeros, block_columns(bases), eigenvalues.ravel().clip(0, 1), zeros)
 
     def toarray(self) -> Vector:
-        if self.vectors is None or self.eigenvalues is None:
+        if self.vectors is None or self.eigenvalues is None or self.replaced is None:
             return np.diag(self.diagonal)
         basis = self.vectors.toarray()
         return np.diag(self.diagonal) + (basis * (self.eigenvalues - self.replaced)) @ basis.T

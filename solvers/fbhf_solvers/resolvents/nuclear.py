@@ -27,7 +27,7 @@ class _Singular(Resolvent):
     def _values(self, v: Vector) -> Vector:
         if not np.isfinite(v).all():
             return np.full(1, np.nan)
-        return np.linalg.svd(self._matrix(v), compute_uv=False)
+        return np.asarray(np.linalg.svd(self._matrix(v), compute_uv=False), dtype=float)
 
     def _moved(self, values: Vector, step: float) -> Vector:
         raise NotImplementedError

@@ -52,7 +52,11 @@ class Shifted(Resolvent):
         shift[: self.size], scales[: self.size] = self.shift, self.scale
         matrix, offset = form.matrix @ sp.diags_array(scales), form.offset + form.matrix @ shift
         return ConicForm(
-            form.cost * scales, sp.csr_array(matrix), offset, form.cones, form.constant + form.cost @ shift
+            form.cost * scales,
+            sp.csr_array(matrix),
+            offset,
+            form.cones,
+            form.constant + float(form.cost @ shift),
         )
 
     def bounds(self) -> tuple[Vector, Vector]:

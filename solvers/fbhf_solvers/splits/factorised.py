@@ -48,8 +48,8 @@ class FactorisedSplit(Split):
     def set_steps(self, steps: Vector) -> None:
         work = self.work
         self.steps, self._weights = steps, 1 / steps
-        if not np.array_equal(steps, work.kept("factorised steps", lambda: steps[:0])):
-            work.keep("factorised steps", steps[:0])
+        if not np.array_equal(steps, work.recalled("factorised steps")):
+            work.keep("factorised steps", None)
             self._system.factor(work.matrix, work.symmetric, *_weights(work, steps), self._deadline)
             work.keep("factorised steps", steps)
             self.factorisations += 1

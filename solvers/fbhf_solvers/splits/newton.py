@@ -22,11 +22,7 @@ from ..workspace import Workspace
 
 _ERROR = 0.3  # of ‖d‖/α, at which the resolvent is accurate enough
 _MOST_STEPS = 30
-import os
-
-_FULL_STEPS = int(
-    os.environ.get("FS", 10)
-)  # taken on trust: an active set often gets worse before it gets right
+_FULL_STEPS = 10  # taken on trust: an active set often gets worse before it gets right
 _HALVINGS = 12
 _STIFF_ENTRY, _STIFF_GROUP = 1e15, 1e9  # a group's stiffness is added to its other directions, with rounding
 
@@ -176,7 +172,7 @@ class NewtonSplit(Split):
         if linearised is None or point.merit == math.inf:
             return None
         jacobian, _, on_x, on_y = linearised
-        last = work.kept("newton matrix", lambda: None)
+        last = work.recalled("newton matrix")
         if not (
             last and last[0] is jacobian and _same_diagonal(last[2], on_x) and _same_diagonal(last[3], on_y)
         ):

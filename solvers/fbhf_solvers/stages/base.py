@@ -65,7 +65,7 @@ class Stage:
             and not self.work.problem.monotone
         ):
             self.note_violation(iteration.previous, iteration.split.z_bar)
-        residual = monitor.check(iteration.split.candidate())
+        residual = monitor.check(iteration.split.candidate(), self.unsettled(trial))
         goal = monitor.aim if monitor.passed else monitor.test.tol
         self._check_below = trial.normal * min(0.8, max(goal / residual if residual else 1.0, 1e-2)) ** 2
         self._check_by = self.steps + 20 + self.steps // 8
@@ -73,6 +73,10 @@ class Stage:
         if monitor.passed:
             self._until = min(self._until, self.ledger.spent + _AFTER_PASSING)
         return residual
+
+    def unsettled(self, trial: Trial) -> float:
+        """What must vanish besides the problem's residuals."""
+        return 0.0
 
     def note_violation(self, z: Vector, z_bar: Vector) -> None:
         work = self.work

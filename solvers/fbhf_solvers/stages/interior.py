@@ -65,16 +65,9 @@ class InteriorStage(Stage):
         self.iteration = Iteration(split, z, Constants(0.1, theta=0.1), inner_product_rule, method1)
         self._least_mu = self._least_residual = self._residual = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
-        self._idle = self._since_passing = 0
+        self._idle, self._since_passing = 0.0, 0
         self._mu_at_progress = self._mu = math.inf
         self.ledger.enter(split.name)
-        if __import__("os").environ.get("DBG"):
-            print(
-                monitor.test.sizes.length,
-                monitor.test.sizes.force,
-                smoothed.equations.length,
-                smoothed.equations.strength,
-            )
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):
@@ -101,22 +94,6 @@ class InteriorStage(Stage):
             return
         proposal = lifting.restore(path.point(), self._tau, self._sigma)
         self._residual = monitor.check(proposal)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                self.steps,
-                "mu %.1e len %.2f f %.1e eq %.1e sl %.1e err %.0e"
-                % (
-                    path.mu,
-                    path.length,
-                    path._force_size,
-                    abs(path._equal).max(initial=0),
-                    abs(path._slack).max(initial=0),
-                    path.equations._system.error,
-                ),
-                ["%.1e" % v for v in monitor.test(proposal)],
-            )
         self.ledger.call_back(self._residual, proposal.x)
         if path.length < 0.3 and lifting.lifted is self.work and not monitor.passed:
             monitor.seek_certificate(*path.moved)

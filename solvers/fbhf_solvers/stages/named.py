@@ -63,7 +63,9 @@ class NamedStage(Stage):
             self.work, np.ones(z.size), np.concatenate([first.x, first.y]), merge=name == "fbf"
         )
         split.name = name
-        forward: ForwardStep = {"method1": method1, "method2": Method2(z)}.get(name, half_forward)
+        forward: ForwardStep = (
+            Method2(z) if name == "method2" else method1 if name == "method1" else half_forward
+        )
         self.iteration = Iteration(
             split, z, constants, norm_rule if forward is half_forward else inner_product_rule, forward
         )
@@ -82,6 +84,14 @@ class NamedStage(Stage):
             ledger.call_back(self.monitor.residual, x)
             raise
         ledger.call_back(residual, x)
+
+    def unsettled(self, trial: Trial) -> float:
+        """Method 2's z̄ may be a solution long before z, which is what tends to the nearest one, has arrived."""
+        forward, z = self.iteration.forward, self.iteration.previous
+        if not isinstance(forward, Method2) or not trial.distance:
+            return 0.0
+        points = (z, forward.anchor, self.iteration.split.z_bar)
+        return math.sqrt(trial.distance / max(float(point @ point) for point in points))
 
     def propose(self, trial: Trial) -> None:
         if self.steps >= self._regrow_at:

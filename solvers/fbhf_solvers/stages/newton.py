@@ -36,12 +36,10 @@ class NewtonStage(Stage):
         work = self.work
         if not (work.g.differentiable and work.h.differentiable):
             return None
-        if not work.has("newton cost") or work.kept("newton cost", lambda: None) is None:
-            cost = self._split.cost(self._start, budget)
-            if cost is None or cost.factor_seconds == math.inf:
-                return None
-            work.keep("newton cost", cost)
-        cost = work.kept("newton cost", lambda: None)
+        cost = work.recalled("newton cost") or self._split.cost(self._start, budget)
+        if cost is None or cost.factor_seconds == math.inf:
+            return None
+        work.keep("newton cost", cost)
         evaluations = work.operator_work + work.g.work + work.h.work + 20 * (work.n + work.m)
         self._split.seconds = _OVERHEAD + cost.factor_seconds + 3 * cost.solve_seconds + 5e-9 * evaluations
         return Cost(self._split.seconds, 0.0, cost.bytes)

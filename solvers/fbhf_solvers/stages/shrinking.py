@@ -22,7 +22,7 @@ _EVENNESS = 0.1
 
 def _modulus(work: Workspace, steps: np.ndarray) -> float:
     """The strong convexity in the scaled space, if F's Jacobian is diagonal and about even; else 0."""
-    if not work.matrix.is_sparse or work.matrix.entries != work.n:
+    if not (work.symmetric and work.matrix.is_sparse) or work.matrix.entries != work.n:
         return 0.0
     diagonal = work.matrix.tosparse().diagonal() * steps[: work.n]
     return float(diagonal.min()) if diagonal.min() > _EVENNESS * diagonal.max() else 0.0
@@ -31,9 +31,14 @@ def _modulus(work: Workspace, steps: np.ndarray) -> float:
 def first_stage(monitor: Monitor) -> FirstOrderStage:
     work, options = monitor.work, monitor.ledger.options
     penalised = work.m and all(resolvent.finite for resolvent in work.problem.composed)
-    if penalised and work.symmetric and triangular.applies(work) and not (options.alpha or options.delta_bar):
-        if _modulus(work, work.scaling.primal**2):
-            return ShrinkingStage(monitor)
+    chosen_by_user = options.alpha or options.delta_bar
+    if (
+        penalised
+        and triangular.applies(work)
+        and not chosen_by_user
+        and _modulus(work, work.scaling.primal**2)
+    ):
+        return ShrinkingStage(monitor)
     return FirstOrderStage(monitor, monitor.best)
 
 
@@ -56,4 +61,6 @@ class ShrinkingStage(FirstOrderStage):
         self.exhausted = self.steps >= _MOST_STEPS
 
     def seconds_to_finish(self) -> float:
-        return self.spent * math.expm1(math.log(max(self.monitor.residual / self.monitor.test.tol, 1)) / _ORDER / 2)
+        return self.spent * math.expm1(
+            math.log(max(self.monitor.residual / self.monitor.test.tol, 1)) / _ORDER / 2
+        )

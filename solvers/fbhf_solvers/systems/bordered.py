@@ -10,7 +10,9 @@ _SMALLEST, _LARGEST, _SPARSEST = 150, 8000, 0.15
 _FIRM = 1e-7
 
 
-def elimination_for(pivots: Vector, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> Elimination:
+def elimination_for(
+    pivots: Vector, rows: Indices, columns: Indices, symmetric: bool, budget: float
+) -> Elimination:
     """`pivots` are typical diagonal entries."""
     size = pivots.size
     if _SMALLEST < size <= _LARGEST and rows.size >= _SPARSEST * size * size:

@@ -148,11 +148,16 @@ class Elimination:
         return block
 
     def _raise_diagonals(self, pivots: Vector, block: Vector, signs: Vector, floor: float) -> None:
-        for diagonal, sign in (pivots, signs[: self.head]), (block.ravel()[:: self.tail + 1], signs[self.head :]):
+        for diagonal, sign in (
+            (pivots, signs[: self.head]),
+            (block.ravel()[:: self.tail + 1], signs[self.head :]),
+        ):
             np.copyto(diagonal, sign * floor, where=np.abs(diagonal) < floor)
 
     def _substitute(self, v: Vector, backward: bool) -> None:
-        substitute(self._starts, self._rows, self._pivots, self._upper if backward else self._lower, v, backward)
+        substitute(
+            self._starts, self._rows, self._pivots, self._upper if backward else self._lower, v, backward
+        )
 
     def _eliminate_head(self, store: Vector, block: Vector, signs: Vector, floor: float, end: float) -> None:
         head, fill = self.head, self._fill

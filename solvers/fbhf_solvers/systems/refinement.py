@@ -11,7 +11,9 @@ Map = Callable[[Vector], Vector]
 _KRYLOV_STEPS = 8
 
 
-def refined(apply: Map, approximate: Map, right: Vector, stiffness: Vector, accuracy: float) -> tuple[Vector, float]:
+def refined(
+    apply: Map, approximate: Map, right: Vector, stiffness: Vector, accuracy: float
+) -> tuple[Vector, float]:
     """The solution and its relative residual, by preconditioned generalised conjugate residuals.
 
     `stiffness` is the diagonal where that dominates its row, and infinite elsewhere. Such a row's residual is

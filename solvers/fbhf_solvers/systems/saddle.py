@@ -63,12 +63,16 @@ class SaddleSystem:
                 self._stiffness[weights.vectors.indices + offset] = inf
         self._factor_from(0)
 
-    def solve(self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10) -> tuple[Vector, Vector]:
+    def solve(
+        self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
+    ) -> tuple[Vector, Vector]:
         """Without `refine` no residual is formed, and `error` keeps its value."""
         right = np.concatenate([rx, ry]) * self._scale
         if refine:
             with np.errstate(all="ignore"):
-                solution, self.error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
+                solution, self.error = refined(
+                    self._apply, self._approximate, right, self._stiffness, accuracy
+                )
                 if self.error > _POOR and not self._settled:
                     solution = self._recover(right, solution, accuracy)
         else:
