@@ -37,6 +37,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.psd_utils import TriangleKind
+from cvxpy.utilities.solver_context import SolverInfo
 
 atoms = SimpleNamespace(
     **{
@@ -211,6 +212,12 @@ class ConeSolver(ConicSolver):
     def register(self) -> None:
         """Makes the name work in `solver=`, without making this solver a default."""
         SOLVER_MAP_CONIC[self.name()] = self
+        # A solver that takes bounds is also sent bounds inferred for auxiliary variables. Those are wrong for
+        # exp(A @ x / 3) with x free, where 0 * inf ends as 0, so they are turned off for this solver alone.
+        SolverInfo.solver_supports_bounds = property(
+            lambda info: info.solver_name != self.name() and vars(info)["solver_supports_bounds"],
+            lambda info, value: vars(info).update(solver_supports_bounds=value),
+        )
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The inherited data and the objective's constant, without the slicing that dominates a small re-solve."""

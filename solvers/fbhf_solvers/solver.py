@@ -58,7 +58,7 @@ class Solver:
                 elif nearest is not None:
                     verdict = find_nearest(verdict, nearest)
             except NumericalError as error:
-                raise NumericalError(f"{error} {_advice(problem, ledger)}") from None
+                raise NumericalError(f"{str(error).rstrip('.').capitalize()}. {_advice(problem, ledger)}") from None
         if verdict.status == OPTIMAL and verdict.monitor.work is work:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
             if ledger.iterations:

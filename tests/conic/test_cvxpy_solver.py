@@ -195,3 +195,10 @@ def test_integers_are_refused():
     x = cp.Variable(integer=True)
     with pytest.raises(cp.SolverError, match="mixed-integer"):
         cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=fm.FBHF())
+
+
+@pytest.mark.parametrize("atom", [cp.exp, cp.abs, cp.square, lambda u: cp.maximum(u, -1)])
+def test_bounds_that_cvxpy_infers_wrongly_are_not_used(atom):
+    x, A = cp.Variable(2), np.array([[1.0, -2.0], [-3.0, 1.0]])
+    problem = cp.Problem(cp.Minimize(cp.sum(atom(A @ x / 3))), [x == [3, 0]])
+    assert problem.solve(solver="FBHF") == pytest.approx(cp.sum(atom(np.array([1.0, -3.0]))).value, rel=1e-6)
