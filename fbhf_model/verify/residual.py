@@ -86,7 +86,7 @@ def natural_residual(point: Point, region: Region, scales: Scales, tol: float) -
         moves = _moves_with_resolvents(point, step, force, length, tol)
     else:
         moves = np.abs(step(point.x, force) - point.x) / length
-        if step.program is not None and tol / 3 < moves.max() < max(30 * tol, 1e-3):
+        if step.program is not None and tol < moves.max() < max(30 * tol, 1e-3):
             with contextlib.suppress(Unsolved):  # the first solver's own error may be that large
                 again = np.abs(step(point.x, force, second_opinion=True) - point.x) / length
                 moves = min(moves, again, key=np.max)

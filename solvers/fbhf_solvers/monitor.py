@@ -15,6 +15,8 @@ from .problem import Candidate
 from .result import INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Progress
 from .workspace import Workspace
 
+INTERRUPTED = "The callback asked to stop."
+
 _OVERFLOW = 1e100
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
 
@@ -40,6 +42,8 @@ class Ledger:
         self.violation: tuple[Vector, Vector] | None = None
         """A pair of points at which the operator was seen not to be monotone."""
         self.interrupted = False
+        self.muted = False
+        """Set while the iterates are not the user's variables."""
         self._printed = (-math.inf, "")
 
     def enter(self, stage: str) -> None:
@@ -73,9 +77,13 @@ class Ledger:
 
     def call_back(self, residual: float, x: Vector) -> None:
         callback = self.options.callback
-        if callback is not None and callback(Progress(self.iterations, residual, x.copy())):
+        if (
+            callback is not None
+            and not self.muted
+            and callback(Progress(self.iterations, residual, x.copy()))
+        ):
             self.interrupted = True
-            raise Finished(USER_LIMIT, "The callback asked to stop.")
+            raise Finished(USER_LIMIT, INTERRUPTED)
 
 
 class Monitor:

@@ -40,6 +40,12 @@ class Field(ABC):
         """The Jacobian of φ, factored where multiplying out would fill it."""
         return None
 
+    def support(self, e: Vector) -> tuple[Vector, float]:
+        """(e', s): e' is near e, and s bounds <e', φ(u)> over all u. Used to prove unboundedness."""
+        ends = np.where(e > 0, self.image[1], self.image[0])
+        bounded = np.isfinite(ends)
+        return e * bounded, float(e[bounded] @ ends[bounded])
+
     def potential(self, u: Vector) -> float:
         """The function whose gradient is φ. Needed only in a problem that is `optimisation`."""
         return 0.0

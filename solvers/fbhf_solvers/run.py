@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 
 from .arrays import Vector
 from .checks.stopping import StoppingTest
-from .errors import OutOfTime
-from .linear import LinearMap
-from .monitor import Finished, Ledger, Monitor
+from .errors import ModelError, NumericalError, OutOfTime
+from .feasibility import least_norm, least_violation
+from .monitor import INTERRUPTED, Finished, Ledger, Monitor
 from .options import Options
-from .problem import Candidate
+from .problem import Candidate, Problem
 from .result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from .stages.named import NamedStage, constants_for
 from .start import finite_point, fitted_multipliers, standing_pair
@@ -21,7 +22,7 @@ from .strategy import STALLED, Strategy
 from .workspace import Workspace
 
 _MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
-_NEARLY = 1e2
+_NEARLY, _EXACT = 1e2, 1e-11
 _PATIENCE, _FAR = 5000, 1e-2  # a named method that is still this far off may have nothing to find
 
 
@@ -56,6 +57,7 @@ class Run:
             start,
             options.algorithm == "auto",
         )
+        self._auxiliary = tol is not None
         if not self._automatic or options.alpha or options.delta_bar is not None:
             self._constants = constants_for(work, options)
         inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
@@ -79,7 +81,7 @@ class Run:
                 raise Finished(OPTIMAL)
             self.ledger.enforce_limits()
             if self._automatic:
-                Strategy(monitor).run(warm)
+                self._run_automatic(warm)
             else:
                 self._run_named()
             raise Finished(OPTIMAL)
@@ -87,6 +89,7 @@ class Run:
             status, reason = end.status, end.reason
         except OutOfTime:
             status, reason = USER_LIMIT, "The time limit was reached."
+        monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.ledger.interrupted:
             status, reason = OPTIMAL, None
         if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, 1e-6):
@@ -94,6 +97,48 @@ class Run:
         if status == OPTIMAL and monitor.best is first:
             monitor.best = replace(first, x=self._unmoved(first.x))
         return Verdict(status, monitor, reason)
+
+    def _run_automatic(self, warm: bool) -> None:
+        strategy = Strategy(self.monitor)
+        try:
+            first = strategy.first_round(warm)
+        except NumericalError:
+            self._start_afresh()
+            raise
+        self._start_afresh()
+        self._question_feasibility()
+        strategy.take_turns(first)
+
+    def _one_round(self, problem: Problem, start: Start, tol: float) -> Monitor:
+        monitor = Run(Workspace(problem), self.ledger, start, tol=tol).monitor
+        with suppress(NumericalError, Finished):
+            monitor.check(monitor.best)
+            Strategy(monitor).first_round(False)
+        if self.ledger.interrupted:
+            raise Finished(USER_LIMIT, INTERRUPTED)
+        return monitor
+
+    def _start_afresh(self) -> None:
+        """A nonlinear operator was scaled at the start, where it may be nothing like it is at a solution."""
+        if self._auxiliary or not self.work.nonlinear:
+            return
+        for x in [np.zeros(self.work.n)] * bool(self._start.x.any()) + [self.monitor.best.x]:
+            with suppress(ModelError):
+                monitor = self._one_round(
+                    self.work.problem, Start(x, np.zeros(self.work.m)), self.monitor.test.tol
+                )
+                if monitor.passed:
+                    self.monitor = monitor
+                    raise Finished(OPTIMAL)
+
+    def _question_feasibility(self) -> None:
+        """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
+        monitor, work = self.monitor, self.work
+        if not self._auxiliary and monitor.residuals.primal > _NEARLY * monitor.test.tol:
+            self.ledger.muted = True
+            y = self._one_round(least_violation(work), Start(np.zeros(work.n + work.m)), _EXACT).best.y
+            self.ledger.muted = False
+            monitor.seek_certificate(np.zeros(work.n), y)
 
     def _run_named(self) -> None:
         monitor = self.monitor
@@ -124,18 +169,7 @@ def confirm_feasible(verdict: Verdict) -> Verdict:
     stats = {"ray": monitor.certificate.ray}
     if all(resolvent.finite for resolvent in work.problem.composed):
         return replace(verdict, stats=stats)
-    # With the identity as its operator, the problem has a solution exactly if it is feasible.
-    pull = LinearMap.diagonal(monitor.test.sizes.weight / work.scaling.primal**2)
-    nothing = LinearMap((work.n, work.n))
-    problem = replace(
-        work.problem,
-        offset=np.zeros(work.n),
-        psd=pull,
-        linear=nothing,
-        terms=(),
-        optimisation=False,
-        maximised=None,
-    )
+    problem = least_norm(work, monitor.test.sizes.weight)
     found = Run(Workspace(problem), ledger, Start(np.zeros(work.n)), tol=monitor.test.tol).solve()
     if found.status == OPTIMAL:
         return replace(found, status=UNBOUNDED, stats=stats)

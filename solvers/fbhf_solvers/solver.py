@@ -58,8 +58,10 @@ class Solver:
                 elif nearest is not None:
                     verdict = find_nearest(verdict, nearest)
             except NumericalError as error:
-                raise NumericalError(f"{str(error).rstrip('.').capitalize()}. {_advice(problem, ledger)}") from None
-        if verdict.status == OPTIMAL and verdict.monitor.work is work:
+                raise NumericalError(
+                    f"{str(error).rstrip('.').capitalize()}. {_advice(problem, ledger)}"
+                ) from None
+        if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
             if ledger.iterations:
                 self._needed_newton = (

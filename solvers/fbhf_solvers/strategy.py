@@ -8,8 +8,9 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
-from .errors import FactorisationError
+from .errors import FactorisationError, NumericalError
 from .monitor import Finished, Monitor
 from .result import OPTIMAL, USER_LIMIT
 from .splits.factorised import factorised_cost
@@ -43,8 +44,11 @@ class Strategy:
         self.monitor, self.ledger, self.work = monitor, monitor.ledger, monitor.work
         self._inside = monitor.best.x
 
-    def run(self, warm: bool) -> None:
-        """Always ends by raising `Finished`. `warm` says that Newton's method solved a problem much like this."""
+    def first_round(self, warm: bool) -> Stage:
+        """Each stage that is worth its cost, once. Returns the first-order stage, unless `Finished` is raised.
+
+        `warm` says that Newton's method solved a problem much like this one.
+        """
         if warm:
             self._newton(1e8, _WARM_STEPS)
             self._finish_if_passed()
@@ -59,19 +63,25 @@ class Strategy:
         if smoothed and self._fits(smoothed.cost):
             self._run(InteriorStage(self.monitor, smoothed), math.inf)
             self._newton(1e6, 30)
-        self._take_turns(first)
+        self._finish_if_passed()
+        return first
 
     def _finish_if_passed(self) -> None:
         if self.monitor.passed:
             raise Finished(OPTIMAL)
 
     def _run(self, stage: Stage, seconds: float) -> None:
-        stage.run(seconds)
-        if self.monitor.passed and (
-            self.monitor.best.slack is not None or stage.iteration.split.seconds < 1e-4
-        ):
+        try:
+            stage.run(seconds)
+        except NumericalError:
+            if isinstance(stage, FirstOrderStage):  # the others are only faster ways, which may be given up
+                raise
+            stage.exhausted = True
+        smoothed = self.monitor.best.slack is not None
+        if self.monitor.passed and (smoothed or stage.iteration.split.seconds < 1e-4):
+            cheap = 3e-2 if smoothed else 5e-3
             # Newton's method makes the active set exact and adds digits, if it is cheap next to what came before.
-            self._newton(1e8, _POLISH_STEPS, longest=max(5e-3, self.ledger.spent / 20))
+            self._newton(1e8, _POLISH_STEPS, longest=max(cheap, self.ledger.spent / 20))
         self._finish_if_passed()
 
     def _race(self, stage: Stage, rival_seconds: float) -> None:
@@ -127,11 +137,11 @@ class Strategy:
 
     def _newton(self, alpha: float, steps: int, longest: float = math.inf) -> None:
         if stage := self._newton_stage(alpha, longest):
-            stage.run(steps * stage.iteration.split.seconds)
+            with suppress(NumericalError):
+                stage.run(steps * stage.iteration.split.seconds)
 
-    def _take_turns(self, first: Stage) -> None:
+    def take_turns(self, first: Stage) -> None:
         """The stages share doubling budgets, until several rounds bring nothing."""
-        self._finish_if_passed()
         monitor, cost = self.monitor, self._metric_cost()
         makers: list[Callable[[int], Stage | None]] = [
             lambda turn: FirstOrderStage(monitor, monitor.best, turn % 2 == 0, again=True) if turn else first,

@@ -53,7 +53,7 @@ EXPRESSIONS = [
         X[[0, 2], [1, 3]],
     ),
     *(T[1, :, 2:], T[..., 1], x[None, :], (X + 1)[:, -1], S[0], (S + D)[1:, :2], x[2:2], P[2]),
-    *(X.T, cp.transpose(T, (2, 0, 1)), cp.swapaxes(T, 0, 2), cp.moveaxis(T + 1, 0, -1)),
+    *(X.T, cp.transpose(T, (2, 0, 1)), cp.swapaxes(T, 0, 2), cp.moveaxis(T + 1, [0], [2])),
     *(cp.reshape(X + R(3, 4), (2, 6), order=order) for order in "FC"),
     *(cp.vec(T, order="C"), cp.squeeze(X[:1]), cp.broadcast_to(x, (2, 3, 4)), cp.promote(s + 1, (2, 2))),
     *(cp.sum(T + 1, axis=axis) for axis in (None, 0, 1, -1, (0, 2))),

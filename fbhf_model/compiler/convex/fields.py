@@ -102,5 +102,8 @@ class LogSumExp(Field):
         rank_one = LinearMap.of(sp.csr_array(arrays, shape=(self._weights.size, u.size)))
         return LinearMap.diagonal(self._spread * shares) - rank_one.T @ rank_one
 
+    def support(self, e: Vector) -> tuple[Vector, float]:
+        return e, float(self._weights @ np.maximum.reduceat(e, self._starts))
+
     def potential(self, u: Vector) -> float:
         return float(self._weights @ self._softmax(u)[1])

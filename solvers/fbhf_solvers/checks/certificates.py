@@ -105,13 +105,12 @@ def _bound(
         sources.append((transposed, ray))
         for term in work.nonlinear:
             change = term.left.T.apply(ray)
-            extreme = np.where(change > 0, term.field.image[1], term.field.image[0])
-            bounded = np.isfinite(extreme)
-            terms.append(float(change[bounded] @ extreme[bounded]))
+            bounded, growth = term.field.support(change)
+            terms.append(growth)
             scale = 1 / (peak(term.left.T.magnitudes(scaling.primal)) or 1.0)
             leftovers.append(
                 _Leftover(
-                    change * ~bounded, np.full(change.size, scale), sizes.largest_force, [(term.left.T, ray)]
+                    change - bounded, np.full(change.size, scale), sizes.largest_force, [(term.left.T, ray)]
                 )
             )
     normal, support = work.g.support(push)

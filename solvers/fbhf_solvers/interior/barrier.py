@@ -21,6 +21,10 @@ class Barrier(ABC):
         """For each entry, the multiple of e that brings its cone's part of v to the boundary."""
         raise NotImplementedError
 
+    def is_central(self, s: Vector, lam: Vector, mu: float) -> bool:
+        """Whether an interior pair is near enough to the path for the next linearisation to be good."""
+        return True
+
     @abstractmethod
     def update(self, s: Vector, lam: Vector) -> None:
         """Linearise at an interior pair."""

@@ -17,6 +17,7 @@ from .barrier import Barrier
 
 _IMAGINARY = 1e-40
 _SHRINK = 0.8
+_NEIGHBOURHOOD = 20.0
 _NEARLY_CENTRAL = 1e-7
 
 
@@ -84,6 +85,10 @@ class _TripleBarrier(Barrier):
         )
         usable = (off > _NEARLY_CENTRAL * mu)[:, 0] & np.isfinite(secant).all(axis=(1, 2))
         self._columns = np.where(usable[:, None, None], secant, self._inverse / np.sqrt(mu)[:, None])
+
+    def is_central(self, s: Vector, lam: Vector, mu: float) -> bool:
+        steep, mild, _ = self._pieces(s.reshape(-1, 3))
+        return bool(mu * _dot(self._shadow(lam.reshape(-1, 3)), steep + mild).max() <= 3 * _NEIGHBOURHOOD)
 
     def weights(self) -> Weights:
         return Weights(np.zeros(self.size), block_columns(self._columns), np.ones(self.size))

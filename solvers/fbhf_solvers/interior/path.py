@@ -18,7 +18,7 @@ from .equations import Equations, Step
 
 _TO_BOUNDARY = 0.995
 _PROXIMAL = 1e-13
-_MOST_CORRECTORS = 3
+_MOST_CORRECTORS, _MOST_SHORTENINGS = 3, 12
 _SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2
 
 
@@ -28,7 +28,7 @@ class Path:
         self._correctors = min(correctors, _MOST_CORRECTORS)
         self._unit = equations.unit
         self._linear_program = not work.nonlinear and not work.matrix.chains
-        self.length = 1.0
+        self.length, self._damping = 1.0, 0.0
         self._crawling, self._widenings = 0, _MOST_WIDENINGS
 
     def _jacobian(self, x: Vector) -> LinearMap:
@@ -123,8 +123,8 @@ class Path:
     def advance(self) -> bool:
         """Take one step, and say whether that was possible."""
         try:
-            shift = _PROXIMAL * self._proximal
-            n, unit = self.work.n, self._unit
+            n, unit, shift = self.work.n, self._unit, _PROXIMAL * self._proximal
+            shift[:n] += self._damping * self._proximal[:n]
             # Growing points and multipliers are held back less, or they would never arrive.
             shift[:n] /= max(1.0, bulk(np.abs(self.x / unit[:n])) / self.equations.length)
             shift[n:] /= max(1.0, bulk(np.abs(self._multipliers[n:] * unit[n:])) / self.equations.strength)
@@ -143,7 +143,7 @@ class Path:
             if np.linalg.norm(self._unit[: self.work.n] * left) > allowed:
                 primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
-        force_size, mu = self._force_size, self.mu
+        force_size, mu, full = self._force_size, self.mu, primal
         for _ in range(40):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
@@ -153,6 +153,12 @@ class Path:
                 break
             primal = dual = 0.6 * primal
         self.length = min(primal, dual)
+        # Where the linearisation of F holds only nearby, a smaller α keeps the next step there.
+        self._damping = (
+            max(10 * self._damping, 1e-6)
+            if primal < 0.3 * full
+            else self._damping / (1 + 9 * (primal == full))
+        )
         self._crawling = self._crawling + 1 if self.length < _SHORT_STEP else 0
         if self._crawling >= _SHORT_STEPS_IN_A_ROW and self._widenings and not self.work.nonlinear:
             self._widen()
@@ -168,13 +174,26 @@ class Path:
         self._crawling, self._widenings = 0, self._widenings - 1
         self._measure()
 
-    def _solve(self, target: Vector, accuracy: float = 1e-10) -> tuple[Step, float, float]:
+    def _solve(
+        self, target: Vector, accuracy: float = 1e-10, central: bool = True
+    ) -> tuple[Step, float, float]:
         step = self.equations.solve(self._force, self._equal, self._slack, target, accuracy)
         reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in self.equations.cones]
         primal, dual = (min(1.0, _TO_BOUNDARY * min(each)) for each in zip(*reaches))
         if self.work.nonlinear or not self.equations.symmetric_cones:
             primal = dual = min(primal, dual)
+        if central and not self.equations.symmetric_cones:
+            primal = dual = self._central_length(step, primal)
         return step, primal, dual
+
+    def _central_length(self, step: Step, length: float) -> float:
+        for _ in range(_MOST_SHORTENINGS):
+            s, lam = self.s + length * step.s, self.lam + length * step.lam
+            mu = float(s @ lam) / self.equations.degree
+            if all(cone.is_central(s[place], lam[place], mu) for cone, place in self.equations.cones):
+                break
+            length *= 0.75
+        return length
 
     def _target(self, mu: float, step: Step, share: float) -> Vector:
         cones = self.equations.cones
@@ -183,19 +202,20 @@ class Path:
         )
 
     def _direction(self) -> tuple[Step, float, float]:
-        predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10)
+        predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10, False)
         if not self.equations.degree:
             return predictor, primal, dual
         reached = (self.s + primal * predictor.s) @ (self.lam + dual * predictor.lam) / self.equations.degree
         mu = self.mu * min(1.0, max(reached / self.mu, 0.0) ** 3 + 1e-3)
         target = self._target(mu, predictor, 1.0)
         best = self._solve(target)
-        if min(best[1:]) < 0.1:
-            # The correction assumes a full predictor step; after a short one it can do harm.
-            cautious = self._target(max(mu, 0.3 * self.mu), predictor, primal * dual)
-            other = self._solve(cautious)
-            if min(other[1:]) > min(best[1:]):
-                best, target = other, cautious
+        # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
+        for level, share in ((max(mu, 0.3 * self.mu), primal * dual), (self.mu, 0.0)):
+            if min(best[1:]) < 0.1:
+                cautious = self._target(level, predictor, share)
+                other = self._solve(cautious)
+                if min(other[1:]) > min(best[1:]):
+                    best, target = other, cautious
         return self._recentred(best, target, mu)
 
     def _recentred(

@@ -13,6 +13,7 @@ from ..jit import kernel, summing_kernel
 from .second_core import in_halves
 
 _TWO_CORE_ENTRIES = 400_000
+_LONG = 2000
 _DENSE_SPEEDUP = 5  # of BLAS over a sparse product, per entry
 
 
@@ -68,6 +69,18 @@ def _add_sparse(
 
 
 @kernel
+def _add_narrow(width: int, columns: Any, data: Vector, x: Vector, out: Vector) -> None:
+    """Every row has one entry, or two: selections, diagonals and differences."""
+    if width == 1:
+        for row in range(out.size):
+            out[row] += data[row] * x[columns[row]]
+    else:
+        for row in range(out.size):
+            k, j = np.uint64(2 * row), np.uint64(2 * row + 1)
+            out[row] += data[k] * x[columns[k]] + data[j] * x[columns[j]]
+
+
+@kernel
 def _sparse_magnitudes(
     starts: Any, columns: Any, data: Vector, x: Vector, largest: bool, out: Vector
 ) -> None:
@@ -97,9 +110,19 @@ class Sparse(Factor):
         data = np.require(matrix.data, requirements=["C", "W"])
         return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), data
 
+    @cached_property
+    def _width(self) -> int:
+        """1 or 2 if the matrix is long and every row has that many entries; else 0."""
+        if self.shape[0] < _LONG:
+            return 0
+        width = self.entries // self.shape[0]
+        return width if width <= 2 and (np.diff(self.matrix.indptr) == width).all() else 0
+
     def add_to(self, x: Vector, out: Vector) -> None:
         starts, columns, data = self._arrays
-        if self.entries < _TWO_CORE_ENTRIES:
+        if self._width:
+            _add_narrow(self._width, columns, data, x, out)
+        elif self.entries < _TWO_CORE_ENTRIES:
             _add_sparse(0, self.shape[0], starts, columns, data, x, out)
         else:
             middle = int(starts.searchsorted(np.uint32(self.entries // 2)))

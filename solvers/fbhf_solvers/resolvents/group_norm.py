@@ -24,11 +24,13 @@ def _shorten(v: Vector, step: Vector, starts: Indices, weights: Vector, out: Vec
 @kernel
 def _dual_of_pairs(v: Vector, step: Vector, weights: Vector, out: Vector, u: Vector) -> None:
     for k in range(weights.size):
-        a, b = v[2 * k], v[2 * k + 1]
-        shrink = min(weights[k] / (np.sqrt(a * a + b * b) + 1e-300), 1.0)
-        rest = (1 - shrink) / step[2 * k]
-        out[2 * k], out[2 * k + 1] = shrink * a, shrink * b
-        u[2 * k], u[2 * k + 1] = rest * a, rest * b
+        i, j = np.uint64(2 * k), np.uint64(2 * k + 1)
+        a, b = v[i], v[j]
+        shrink = weights[k] / (np.sqrt(a * a + b * b) + 1e-300)
+        shrink = 1.0 if shrink > 1 else shrink
+        rest = (1 - shrink) / step[i]
+        out[i], out[j] = shrink * a, shrink * b
+        u[i], u[j] = rest * a, rest * b
 
 
 class GroupNorm(Gauge):

@@ -11,6 +11,7 @@ from .base import ConicForm, Derivative, Resolvent, checked, unknowns
 from .box import nonnegative
 
 _NO_STEP = 1e-250
+_FAR, _ROUNDING = 1e11, 1e-15  # a direction is then found to 1e-11, and its bound is padded for the rounding
 _LARGEST_DIFFERENTIATED = 300
 
 
@@ -99,12 +100,12 @@ class LevelSet(_Bounded):
         """From far along y, the way back to the set is a normal at the point where it lands."""
         if not y.any():
             return y, 0.0
-        far = 1e8 * (
+        far = _FAR * (
             peak(self(np.zeros(self.size))) + abs(self.level) / (peak(self.function.slopes()) or 1.0) or 1.0
         )
         point = self(far / peak(y) * y)
         normal = y - peak(y) / far * point
-        return normal, float(normal @ point + 1e-14 * far * np.abs(y).sum())
+        return normal, float(normal @ point + _ROUNDING * far * np.abs(y).sum())
 
     def recession(self, d: Vector) -> tuple[Vector, float]:
         d, growth = self.function.recession(d)
@@ -153,10 +154,10 @@ class Epigraph(_Bounded):
             normal, bound = self.function.support(y[1:])
             return np.append(0.0, normal), bound
         slope = y[1:] / -y[0]
-        far = 1e8 * (peak(self.function.lengths()) or 1.0) / (peak(slope) or 1.0)
+        far = _FAR * (peak(self.function.lengths()) or 1.0) / (peak(slope) or 1.0)
         point = self.function(far * slope, far)
         slope = slope - point / far
-        conjugate = float(slope @ point) - self.function.value(point) + 1e-14 * far * float(slope @ slope)
+        conjugate = float(slope @ point) - self.function.value(point) + _ROUNDING * far * float(slope @ slope)
         return -y[0] * np.append(-1.0, slope), -y[0] * conjugate
 
     def recession(self, d: Vector) -> tuple[Vector, float]:

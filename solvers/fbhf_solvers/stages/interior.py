@@ -20,6 +20,7 @@ from .base import Stage
 _MOST_STEPS = 300
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03
+_SHARP, _MOST_STEPS_AFTER_PASSING = 10.0, 7
 
 
 class Smoothing:
@@ -63,7 +64,7 @@ class InteriorStage(Stage):
         split = DiagonalSplit(work, np.concatenate([self._tau, self._sigma]), z, merge=True)
         split.name = "smoothed newton"
         self.iteration = Iteration(split, z, Constants(0.1, theta=0.1), inner_product_rule, method1)
-        self._least_mu = self._least_residual = self._residual = math.inf
+        self._least_mu = self._least_residual = self._residual = self._rounded = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._idle, self._since_passing = 0.0, 0
         self._mu_at_progress = self._mu = math.inf
@@ -76,15 +77,14 @@ class InteriorStage(Stage):
     def observe(self, trial: Trial) -> None:
         # The step rounds the proposal to an exact pair, which is worth a test only near the end.
         if self._residual < 10 * self.monitor.test.tol:
-            self.monitor.check(self.iteration.split.candidate())
+            self._rounded = self.monitor.check(self.iteration.split.candidate())
 
     def propose(self, trial: Trial) -> None:
         path, monitor, lifting = self._path, self.monitor, self._smoothed.lifting
-        if (
-            self._since_passing > self._spare_steps
-            or self._residual <= monitor.aim
-            or self._idle >= _PATIENCE
-        ):
+        # Where both sides of a complementary pair are small, x is only as good as the smoothing's square root.
+        sharp = self._rounded <= _SHARP * monitor.test.tol
+        done = sharp and (self._since_passing > self._spare_steps or self._residual <= monitor.aim)
+        if done or self._since_passing > _MOST_STEPS_AFTER_PASSING or self._idle >= _PATIENCE:
             self.exhausted = True
             return
         self.ledger.count(self.iteration.split.name, self._smoothed.step_seconds)

@@ -14,7 +14,7 @@ from ..splits import triangular
 from ..workspace import Workspace
 from .first_order import FirstOrderStage
 
-_MEMORY = 3.5  # τ μ = _MEMORY / k
+_MEMORY = 4.0  # τ μ = _MEMORY / k
 _MOST_STEPS = 5000
 _ORDER = 2.5  # the residual falls about like k to minus this
 _EVENNESS = 0.1

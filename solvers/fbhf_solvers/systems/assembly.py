@@ -38,8 +38,9 @@ class Entries:
 
 def triplets(matrix: Any) -> tuple[Indices, Indices, Vector]:
     if not sp.issparse(matrix):
-        rows, columns = np.nonzero(matrix)
-        return rows, columns, matrix[rows, columns]
+        present = matrix != 0
+        rows = np.repeat(np.arange(len(matrix)), np.count_nonzero(present, axis=1))
+        return rows, np.flatnonzero(present) - rows * matrix.shape[1], matrix[present]
     matrix = matrix.tocsr()
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return rows, matrix.indices.astype(np.intp), matrix.data

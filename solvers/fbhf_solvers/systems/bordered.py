@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..arrays import Indices, Vector
+from ..linear.second_core import in_halves
 from .elimination import DENSE_STEP, Elimination, tail_seconds
 from .weights import Cost
 
 _SMALLEST, _LARGEST, _SPARSEST = 150, 8000, 0.15
 _FIRM = 1e-7
+_TWO_CORE_WORK = 1e8
 
 
 def elimination_for(
@@ -73,9 +75,9 @@ class Bordered(Elimination):
         block = np.ascontiguousarray(bottom[:, head:])
         self._pivots, self._lower = top[:, 0].copy(), bottom[:, :head]
         self._raise_diagonals(self._pivots, block, signs, floor)
-        self._upper = top[:, 1:] / self._pivots[:, None]
+        self._upper = top[:, 1:]
         if head:
-            block -= self._update(top[:, 1:])
+            block -= self._update(self._upper)
         return block
 
     def _update(self, upper: Vector) -> Vector:
@@ -84,16 +86,27 @@ class Bordered(Elimination):
         down, across = self._lower @ probe, probe @ upper
         side = np.sign(self._pivots[0])
         if (side * self._pivots <= 0).any() or not np.allclose(np.abs(down), np.abs(across), 1e-9, 0):
-            return self._lower @ self._upper
-        root = upper / np.sqrt(side * self._pivots)[:, None]
-        product = root.T @ root
+            return self._lower @ (upper / self._pivots[:, None])
+        halves = {}
+
+        def square(start: int, stop: int) -> None:
+            root = upper[start:stop] / np.sqrt(side * self._pivots[start:stop])[:, None]
+            halves[start] = root.T @ root
+
+        if self.head * self.tail**2 > _TWO_CORE_WORK:
+            in_halves(square, self.head // 2, self.head)
+        else:
+            square(0, self.head)
+        product = halves.pop(0)
+        for half in halves.values():
+            product += half
         product *= side * np.where(down * across < 0, -1.0, 1.0)[:, None]
         return product
 
     def _substitute(self, v: Vector, backward: bool) -> None:
         head, tail = v[: self.head], v[self.head :]
         if backward:
-            head -= self._upper @ tail
+            head -= self._upper @ tail / self._pivots
         else:
             head /= self._pivots
             tail -= self._lower @ head
