@@ -49,3 +49,20 @@ def test_a_degenerate_solution_is_as_accurate_as_any_other():
     M, x = (S - S.T) / 2 + 1e-3 * np.eye(n), cp.Variable(n, nonneg=True)
     fm.VariationalInequality(M @ (x - solution) + (solution == 0) * (rng.random(n) < 0.9), x).solve()
     assert x.value == pytest.approx(solution, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}], ids=["method", "solver"])
+@pytest.mark.parametrize("objective", [cp.sum(cp.log(X)), cp.sum(cp.log(A @ X)), cp.log_det(S)], ids=["log", "rows", "det"])
+def test_an_objective_that_grows_ever_more_slowly_is_never_optimal(objective, route):
+    problem = cp.Problem(cp.Maximize(objective))
+    problem.solve(max_iters=600, warm_start=False, **route)
+    assert problem.status in ("unbounded", "user_limit")
+
+
+def test_an_ill_conditioned_fit_with_a_tiny_residual():
+    t, x = np.linspace(0, 1, 100), cp.Variable(9)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(np.vander(t, 9) @ x - np.sin(9 * t))))
+    problem.solve(method="fbhf", max_iters=2000)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(np.linalg.lstsq(np.vander(t, 9), np.sin(9 * t))[1][0], rel=1e-6)

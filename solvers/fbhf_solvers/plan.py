@@ -14,11 +14,7 @@ _BUDGET = 60.0
 
 def describe_plan(work: Workspace) -> str:
     metric = "triangular" if triangular.applies(work) else "diagonal"
-    two_sided = work.m or metric == "triangular"
-    accelerator = (
-        "Halpern restarts and an adaptive primal weight" if two_sided else "safeguarded Anderson acceleration"
-    )
-    plan = f"Method 1 in an equilibrated {metric} metric, with {accelerator}."
+    plan = f"Method 1 in an equilibrated {metric} metric, with Anderson or Halpern acceleration and restarts."
     try:
         inside = finite_point(work, np.zeros(work.n))
     except ModelError:

@@ -153,3 +153,5 @@ class Candidate:
     u: Vector
     y: Vector
     slack: Vector | None = None
+    blur: float = 0.0
+    """The gap that rounding could hide: a subgradient found by a resolvent is a difference of two points."""

@@ -13,6 +13,7 @@ from .problem import Candidate, Problem, Term
 from .scaling import Scaling, equilibrate
 
 Kept = TypeVar("Kept")
+_EPSILON = 1e-16
 
 
 def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:
@@ -126,7 +127,13 @@ class Workspace:
         self.g.prox(point, tau, x_bar)
         y_bar, u_bar = np.empty(self.m), np.empty(self.m)
         self.h.dual_prox(y + sigma * u, sigma, y_bar, u_bar)
-        return Candidate(x_bar, (point - x_bar) / tau, u_bar, y_bar)
+        return self.candidate(point, x_bar, u_bar, y_bar, tau, sigma)
+
+    def candidate(self, point: Vector, x: Vector, u: Vector, y: Vector, tau: Vector, sigma: Vector) -> Candidate:
+        """x is the resolvent of g at `point`, and (u, y) came from that of h. The arrays are copied."""
+        blur = sum(float(x[at] @ (x[at] / tau[at])) for r, at in self.g.blocks if not r.indicator)
+        blur += sum(float(u[at] @ (u[at] * sigma[at])) for r, at in self.h.blocks if not r.indicator)
+        return Candidate(x.copy(), (point - x) / tau, u.copy(), y.copy(), blur=_EPSILON * blur)
 
     @cached_property
     def operator_work(self) -> float:

@@ -63,3 +63,10 @@ def test_a_large_product_is_the_same_on_two_cores():
 @pytest.mark.parametrize("spectrum", [np.linspace(0, 1, 300), np.r_[np.full(299, 0.9), 1.0], np.ones(300)])
 def test_the_norm_is_estimated_from_above(spectrum):
     assert 1 <= norm(LinearMap.diagonal(spectrum)) ** 2 <= overestimate(300) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("offsets", [[1], [0, 1]])
+def test_a_long_matrix_with_narrow_rows(offsets):
+    A = sp.diags_array([2.0, -3.0][: len(offsets)], offsets=offsets, shape=(3000, 3001), format="csr")
+    x = np.random.default_rng(0).normal(size=3001)
+    np.testing.assert_allclose(LinearMap.of(A) @ x, A @ x, atol=1e-12)

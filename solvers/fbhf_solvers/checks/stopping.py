@@ -17,7 +17,7 @@ _CANCELLED_ROW = 1e-3
 _CANCELLED_OBJECTIVE = 1e-4
 _FLOOR_WITH_DATA = 1e-3
 _FLOOR_WITHOUT_DATA = 1e-1
-_ROUNDING = 1e-13
+_ROUNDING, _EPSILON = 1e-13, 1e-15
 _NUDGE = 1e-4
 
 
@@ -119,6 +119,9 @@ class StoppingTest:
             size = np.maximum(
                 size, np.maximum(np.abs(value), self._inner_terms(term, candidate.x, value, length))
             )
+        # What is within the rounding of its own sum counts as zero, or a large x would magnify it in the gap.
+        rounding = np.minimum(_EPSILON * spread, 1e-2 * self.tol * sizes.largest_force / scale)
+        force -= np.clip(force, -rounding, rounding)
         largest = peak(scale * np.maximum(size, spread))
         floor = sizes.force.floor(largest)
         noise = min(_ROUNDING / self.tol * largest, sizes.largest_force)
@@ -179,7 +182,7 @@ class StoppingTest:
         terms = [float(problem.offset @ x), 0.5 * float(x @ problem.psd.apply(x))]
         terms += [term.field.potential(term.argument(x)) for term in problem.terms]
         terms += [resolvent.value(x[place]) for resolvent, place in work.g.blocks if not resolvent.indicator]
-        gap = abs(float(x @ force)) + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
+        gap = abs(float(x @ force)) + candidate.blur + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
         for resolvent, place in work.h.blocks:
             u = candidate.u[place]
             shortfall = -float(candidate.y[place] @ (rows[place] - u))

@@ -138,12 +138,13 @@ class Lifting:
             slack[place] = (
                 abs(resolvent.support(forces[place])[1] - forces[place] @ values[place]) / place.size
             )
+        blur = 0.0
         if self._rounded.any():
             exact = work.pair_at(values[:n], forces[:n], values[n:], forces[n:], tau, sigma)
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)
             forces = np.where(self._rounded, np.concatenate([exact.normal, exact.y]), forces)
-            slack[self._rounded] = 0.0
-        return Candidate(values[:n], forces[:n], values[n:], forces[n:], slack)
+            slack[self._rounded], blur = 0.0, exact.blur
+        return Candidate(values[:n], forces[:n], values[n:], forces[n:], slack, blur)
 
 
 def lift(work: Workspace) -> Lifting | None:

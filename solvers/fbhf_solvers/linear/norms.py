@@ -9,7 +9,7 @@ from ..arrays import Vector
 from .maps import LinearMap
 
 _LANCZOS_STEPS = 60
-_SETTLED = 2e-3
+_SETTLED = 5e-3
 _EXACT_SIZE = 24
 
 
@@ -39,7 +39,7 @@ def largest_eigenvalue(product: Callable[[Vector], Vector], size: int) -> float:
         if not np.isfinite(coupling):
             return np.inf
         exhausted = coupling <= 1e-12 * max(map(abs, diagonal))
-        if exhausted or step % 6 == 0:
+        if exhausted or (step >= 8 and step % 4 == 0):
             before, value = value, float(eigh_tridiagonal(diagonal, off_diagonal, eigvals_only=True)[-1])
             if exhausted:
                 return max(value, 0.0) * (1 + 1e-10)

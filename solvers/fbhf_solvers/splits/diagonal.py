@@ -116,5 +116,4 @@ class DiagonalSplit(Split):
         return Trial(*_measure(z, self.z_bar, self._a2, self._a2_bar, self.steps, alpha, self.direction))
 
     def candidate(self) -> Candidate:
-        normal = (self._x_point - self._x_bar) / self._tau
-        return Candidate(self._x_bar.copy(), normal, self._u.copy(), self._y_bar.copy())
+        return self.work.candidate(self._x_point, self._x_bar, self._u, self._y_bar, self._tau, self._sigma)

@@ -70,5 +70,4 @@ class FactorisedSplit(Split):
 
     def candidate(self) -> Candidate:
         n = self.work.n
-        normal = (self._point[:n] - self._z[:n]) / self.steps[:n]
-        return Candidate(self._z[:n].copy(), normal, self._u.copy(), self._z[n:].copy())
+        return self.work.candidate(self._point[:n], self._z[:n], self._u, self._z[n:], self.steps[:n], self.steps[n:])

@@ -141,13 +141,13 @@ class NewtonSplit(Split):
         x, y = z_bar[:n], z_bar[n:]
         work.g.prox(v[:n], self.steps[:n], x)
         work.h.dual_prox(v[n:], self.steps[n:], y, u)
-        normal = (v[:n] - x) * self._weights[:n]
-        force = work.operator(x) + normal
+        candidate = work.candidate(v[:n], x, u, y, self.steps[:n], self.steps[n:])
+        force = work.operator(x) + candidate.normal
         work.problem.K.T.add_to(y, force)
         w = np.concatenate([force, u - work.rows_at(x)])
         error = w + self._weights * (z_bar - z) / alpha
         merit = math.sqrt(error @ (self.steps * error))
-        return _Point(v, Candidate(x, normal, u, y), z_bar, w, error, merit if merit < math.inf else math.inf)
+        return _Point(v, candidate, z_bar, w, error, merit if merit < math.inf else math.inf)
 
     def _linearise(
         self, v: Vector, x: Vector, alpha: float

@@ -113,5 +113,4 @@ class TriangularSplit(Split):
 
     def candidate(self) -> Candidate:
         n = self.work.n
-        normal = (self._point - self.z_bar[:n]) / self.steps[:n]
-        return Candidate(self.z_bar[:n].copy(), normal, self._u.copy(), self.z_bar[n:].copy())
+        return self.work.candidate(self._point, self.z_bar[:n], self._u, self.z_bar[n:], self.steps[:n], self.steps[n:])

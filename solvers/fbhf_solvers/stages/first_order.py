@@ -36,7 +36,7 @@ class _Metric:
         self.steps = np.concatenate([primal, dual]) ** 2
         self.smooth = inverse_cocoercivity(problem, primal)
         self.rough = monotone_norm(problem, primal)
-        self.coupling = min(1.0, norm(problem.K, dual, primal))
+        self.coupling = min(1.0 if problem.K.explicit else math.inf, norm(problem.K, dual, primal))
 
 
 def rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
