@@ -11,7 +11,7 @@ import cvxpy as cp
 from fbhf_solvers.options import parse_options
 
 from .compiler.trees import TOO_DEEP, postorder
-from .cvxpy_internals import SolverStats
+from .cvxpy_internals import SolverStats, dense_value
 from .errors import ModelError
 from .model import Model
 
@@ -55,6 +55,12 @@ def session_of(problem: Any) -> "Session":
         session = Session(model_of(problem))
         setattr(problem, _SESSION, session)
     return session
+
+
+def require_parameter_values(problem: Any) -> None:
+    for parameter in problem.parameters():
+        if dense_value(parameter) is None:
+            raise ModelError(f"The parameter {parameter.name()} has no value.")
 
 
 @contextmanager

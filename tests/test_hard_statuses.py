@@ -53,7 +53,9 @@ def test_a_degenerate_solution_is_as_accurate_as_any_other():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}], ids=["method", "solver"])
-@pytest.mark.parametrize("objective", [cp.sum(cp.log(X)), cp.sum(cp.log(A @ X)), cp.log_det(S)], ids=["log", "rows", "det"])
+@pytest.mark.parametrize(
+    "objective", [cp.sum(cp.log(X)), cp.sum(cp.log(A @ X)), cp.log_det(S)], ids=["log", "rows", "det"]
+)
 def test_an_objective_that_grows_ever_more_slowly_is_never_optimal(objective, route):
     problem = cp.Problem(cp.Maximize(objective))
     problem.solve(max_iters=600, warm_start=False, **route)

@@ -10,7 +10,7 @@ from fbhf_solvers.options import ALGORITHMS, parse_options
 
 from ..cvxpy_internals import dense_value
 from ..errors import ModelError
-from ..solving import model_of
+from ..solving import model_of, require_parameter_values
 from .table import Comparison
 
 _PLAIN = tuple(name for name in ALGORITHMS if name != "auto")
@@ -36,9 +36,7 @@ def compare(
         math.inf if time_limit in (None, math.inf) else parse_options({"time_limit": time_limit}).time_limit
     )
     names = _names(solvers)
-    for parameter in problem.parameters():
-        if dense_value(parameter) is None:
-            raise ModelError(f"The parameter {parameter.name()} has no value.")
+    require_parameter_values(problem)
     with Contest(problem, killable=math.isfinite(limit)) as contest:
         rows = {name: contest.row(name, limit) for name in names if name not in _PLAIN}
         if time_limit is None and (times := [row.time for row in rows.values() if row.time is not None]):

@@ -13,7 +13,7 @@ import numpy as np
 from ..cvxpy_internals import dense_value, values_kept
 from ..errors import ModelError
 from ..model import Model
-from ..solving import model_of
+from ..solving import model_of, require_parameter_values
 from .point import Point
 from .program import Unsolved
 from .region import Region
@@ -68,9 +68,7 @@ def independent_residual(problem: Any) -> float:
 
 def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
     model = model_of(problem)
-    for parameter in problem.parameters():
-        if dense_value(parameter) is None:
-            raise ModelError(f"The parameter {parameter.name()} has no value.")
+    require_parameter_values(problem)
     with _undisturbed(model):
         set_stand_ins(problem, model)
         for variable in model.variables:

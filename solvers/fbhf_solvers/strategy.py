@@ -27,6 +27,7 @@ STALLED = "The residuals stopped improving."
 _PROBE_STEPS = 40
 _PATH_STEPS = 20  # what the smoothed path usually takes
 _HEAVY = 2.0  # seconds of path above which the factorised metric gets its turn first
+_METRIC_SHARE = 0.25  # of the path's cost; it is the less dependable of the two, so it must promise much
 _LONGEST_FACTORISATION = 600.0
 _IDLE_ROUNDS = 5
 _WARM_STEPS, _POLISH_STEPS = 25, 4
@@ -111,10 +112,12 @@ class Strategy:
             if cost
             else math.inf
         )
+        if metric_seconds > _METRIC_SHARE * path_seconds:
+            cost, metric_seconds = None, math.inf
         rival = min(path_seconds, metric_seconds)
         if rival < math.inf:
             self._race(first, rival)
-        if cost and metric_seconds < path_seconds < math.inf and (stage := self._factorised(cost)):
+        if cost and path_seconds < math.inf and (stage := self._factorised(cost)):
             self._run(stage, cost.factor_seconds + 50 * stage.iteration.split.seconds)
             self._race(stage, path_seconds)
 

@@ -129,7 +129,9 @@ class Workspace:
         self.h.dual_prox(y + sigma * u, sigma, y_bar, u_bar)
         return self.candidate(point, x_bar, u_bar, y_bar, tau, sigma)
 
-    def candidate(self, point: Vector, x: Vector, u: Vector, y: Vector, tau: Vector, sigma: Vector) -> Candidate:
+    def candidate(
+        self, point: Vector, x: Vector, u: Vector, y: Vector, tau: Vector, sigma: Vector
+    ) -> Candidate:
         """x is the resolvent of g at `point`, and (u, y) came from that of h. The arrays are copied."""
         blur = sum(float(x[at] @ (x[at] / tau[at])) for r, at in self.g.blocks if not r.indicator)
         blur += sum(float(u[at] @ (u[at] * sigma[at])) for r, at in self.h.blocks if not r.indicator)

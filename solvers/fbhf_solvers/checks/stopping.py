@@ -182,7 +182,11 @@ class StoppingTest:
         terms = [float(problem.offset @ x), 0.5 * float(x @ problem.psd.apply(x))]
         terms += [term.field.potential(term.argument(x)) for term in problem.terms]
         terms += [resolvent.value(x[place]) for resolvent, place in work.g.blocks if not resolvent.indicator]
-        gap = abs(float(x @ force)) + candidate.blur + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
+        gap = (
+            abs(float(x @ force))
+            + candidate.blur
+            + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
+        )
         for resolvent, place in work.h.blocks:
             u = candidate.u[place]
             shortfall = -float(candidate.y[place] @ (rows[place] - u))

@@ -70,4 +70,6 @@ class FactorisedSplit(Split):
 
     def candidate(self) -> Candidate:
         n = self.work.n
-        return self.work.candidate(self._point[:n], self._z[:n], self._u, self._z[n:], self.steps[:n], self.steps[n:])
+        return self.work.candidate(
+            self._point[:n], self._z[:n], self._u, self._z[n:], self.steps[:n], self.steps[n:]
+        )

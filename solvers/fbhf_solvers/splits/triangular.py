@@ -113,4 +113,6 @@ class TriangularSplit(Split):
 
     def candidate(self) -> Candidate:
         n = self.work.n
-        return self.work.candidate(self._point, self.z_bar[:n], self._u, self.z_bar[n:], self.steps[:n], self.steps[n:])
+        return self.work.candidate(
+            self._point, self.z_bar[:n], self._u, self.z_bar[n:], self.steps[:n], self.steps[n:]
+        )

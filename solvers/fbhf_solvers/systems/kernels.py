@@ -152,7 +152,7 @@ def eliminate(
     return replaced
 
 
-@kernel
+@summing_kernel
 def substitute(starts: Indices, rows: Packed, pivots: Vector, data: Vector, v: Vector, back: bool) -> None:
     head = starts.size - 1
     if back:
