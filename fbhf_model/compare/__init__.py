@@ -8,7 +8,6 @@ import cvxpy as cp
 
 from fbhf_solvers.options import ALGORITHMS, parse_options
 
-from ..cvxpy_internals import dense_value
 from ..errors import ModelError
 from ..solving import model_of, require_parameter_values
 from .table import Comparison

@@ -18,6 +18,7 @@ from .workspace import Workspace
 INTERRUPTED = "The callback asked to stop."
 
 _OVERFLOW = 1e100
+_ROUGH = 0.5  # residuals above this do not tell points apart
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
 
 
@@ -71,7 +72,7 @@ class Ledger:
         ):
             if not self._printed[1]:
                 print(f"{'iteration':>9}  {'primal':>8}  {'dual':>8}  {'gap':>8}  {'seconds':>8}  step")
-            figures = "  ".join(f"{value:8.1e}" for value in residuals)
+            figures = "  ".join(f"{value:8.1e}" for value in residuals[:3])
             print(f"{self.iterations:9d}  {figures}  {seconds:8.3f}  {'returned' if last else stage}")
             self._printed = (self.iterations, stage)
 
@@ -95,6 +96,7 @@ class Monitor:
         self.work, self.test, self.ledger, self.aim = work, test, ledger, aim
         self.best = self.latest = first
         self.residuals = Residuals(math.inf, math.inf, math.inf)
+        self.least_magnitude = math.inf
         self.certificate: certificates.Certificate | None = None
         self._rank, self._latest_residual, self._unproductive = math.inf, math.inf, 0
 
@@ -118,6 +120,9 @@ class Monitor:
         self.ledger.record(residuals)
         if candidate.slack is not None:
             rank = min(_SMOOTHED_PENALTY * residual, max(residual, self.test.tol))
+        if _ROUGH < residual < math.inf:
+            rank = _ROUGH + residuals.magnitude
+        self.least_magnitude = min(self.least_magnitude, residuals.magnitude)
         if rank < self._rank or (rank == self._rank and residual < self.residual):
             self.best, self.residuals, self._rank = candidate, residuals, rank
         earlier, self.latest = self.latest, candidate

@@ -29,7 +29,7 @@ _PATH_STEPS = 20  # what the smoothed path usually takes
 _HEAVY = 2.0  # seconds of path above which the factorised metric gets its turn first
 _METRIC_SHARE = 0.25  # of the path's cost; it is the less dependable of the two, so it must promise much
 _LONGEST_FACTORISATION = 600.0
-_IDLE_ROUNDS = 5
+_IDLE_ROUNDS, _LEAST_PATIENCE = 5, 2.0
 _WARM_STEPS, _POLISH_STEPS = 25, 4
 
 
@@ -147,26 +147,27 @@ class Strategy:
         """The stages share doubling budgets, until several rounds bring nothing."""
         monitor, cost = self.monitor, self._metric_cost()
         makers: list[Callable[[int], Stage | None]] = [
-            lambda turn: FirstOrderStage(monitor, monitor.best, turn % 2 == 0, again=True) if turn else first,
+            lambda turn: FirstOrderStage(monitor, monitor.best, again=True) if turn else first,
             lambda _: self._newton_stage(1e2, seconds / 10),
             lambda _: self._factorised(cost) if cost and 3 * cost.factor_seconds < seconds else None,
         ]
         stages: list[Stage | None] = [None] * len(makers)
         seconds = max(self.ledger.spent / 2, 5e-3)
         idle = turn = 0
-        while idle < _IDLE_ROUNDS or seconds < 2.0:
-            residual = monitor.residual
+        while idle < _IDLE_ROUNDS or seconds < _LEAST_PATIENCE:
+            residual, magnitude = monitor.residual, monitor.least_magnitude
             for index, make in enumerate(makers):
                 stage = stages[index]
                 if stage is None or stage.exhausted or self._has_stalled(stage, seconds):
                     stage = stages[index] = make(turn)
                 if stage is not None:
                     self._run(stage, seconds)
-            idle = 0 if monitor.residual < 0.7 * residual else idle + 1
+            improved = monitor.residual < 0.7 * residual or monitor.least_magnitude < 0.7 * magnitude
+            idle = 0 if improved else idle + 1
             turn, seconds = turn + 1, 2 * seconds
         raise Finished(USER_LIMIT, STALLED)
 
     def _has_stalled(self, stage: Stage, seconds: float) -> bool:
-        if isinstance(stage, FirstOrderStage):
-            return stage.seconds_to_finish() > (4 if self.work.nonlinear else 100) * seconds
-        return False
+        """A nonlinear operator may then do better in a metric made where the iterate is now."""
+        first_order = isinstance(stage, FirstOrderStage)
+        return first_order and bool(self.work.nonlinear) and stage.seconds_to_finish() > 4 * seconds

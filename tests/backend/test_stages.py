@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from backend_problems import box, monitor_of, planted, problem_of, solve
+from fbhf_solvers import strategy
 from fbhf_solvers.accelerators.anderson import Anderson
 from fbhf_solvers.monitor import Finished
 from fbhf_solvers.options import Options
@@ -113,3 +114,14 @@ def test_a_solution_without_multipliers_is_recognised(seed):
     assert (found.status, found.iterations) == ("optimal", 0)
     assert (found.x == x).all()
     assert found.y == pytest.approx(y, abs=1e-5)
+
+
+def test_slow_progress_is_not_taken_for_a_stall(monkeypatch):
+    monkeypatch.setattr(strategy, "_memory", lambda: 0.0)
+    monkeypatch.setattr(strategy, "_LEAST_PATIENCE", 0.0)
+    rng, n = np.random.default_rng(0), 2000
+    S = sp.random_array((n, n), density=10 / n, rng=rng, data_sampler=rng.standard_normal)
+    M, q = sp.csr_array(S - S.T + 0.01 * sp.eye_array(n)), rng.normal(size=n)
+    found = solve(problem_of(q, linear=M, direct=box(n)), tol=1e-3)
+    assert (found.status, found.stats["factorisations"]) == ("optimal", 0)
+    assert np.abs(np.minimum(found.x, M @ found.x + q)).max() < 1e-2

@@ -27,10 +27,12 @@ class Residuals(NamedTuple):
     primal: float
     dual: float
     gap: float
+    magnitude: float = math.inf
+    """A plain norm of all three. Far from a solution the others stay near 1, and only this shows progress."""
 
     @property
     def worst(self) -> float:
-        return max(self) if math.isfinite(sum(self)) else math.inf
+        return max(self[:3]) if math.isfinite(sum(self[:3])) else math.inf
 
 
 @kernel
@@ -82,9 +84,11 @@ class StoppingTest:
         force, force_size, force_floor = self._stationarity(candidate, x_size, product, length)
         dual = self._dual_residual(force, force_size)
 
+        magnitude = float(np.linalg.norm(work.scaling.primal * force)) / self.sizes.force.low
         primal, rows, row_size = 0.0, y, y
         if work.m:
             rows, row_size = self._rows(candidate, x_size, length, longest)
+            magnitude += float(np.linalg.norm(work.scaling.dual * (rows - candidate.u))) / self.sizes.length.low
             primal = self._feasibility(rows - candidate.u, row_size)
 
         gap = 0.0
@@ -93,11 +97,12 @@ class StoppingTest:
             x_size = work.g.pooled(np.maximum(x_size, _FLOOR_WITHOUT_DATA * length * scaling.primal))
             y_size = work.h.pooled(np.maximum(np.abs(y), _FLOOR_WITHOUT_DATA * force_floor * scaling.dual))
             products = np.concatenate([x_size * force_size, y_size * row_size])
+            magnitude += math.sqrt(abs(candidate.slack.sum()) / (self.sizes.force.low * self.sizes.length.low))
             gap = _worst_ratio(candidate.slack, products, self._extra)
         if work.problem.optimisation:
             floor = _FLOOR_WITH_DATA * length * force_floor
             gap = max(self._duality_gap(candidate, force, rows, floor), gap)
-        return Residuals(primal, dual, gap)
+        return Residuals(primal, dual, gap, magnitude)
 
     def _stationarity(
         self, candidate: Candidate, x_size: Vector, product: Vector, length: float
