@@ -50,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SPARSE, default=list(SPARSE))
     parser.add_argument("--size", type=int, help="the smaller size, in place of each workload's own")
-    parser.add_argument("--time-limit", type=float, default=120.0)
+    parser.add_argument("--time-limit", type=float, default=30.0)
     options = parser.parse_args(arguments)
     rows = []
     for name in options.only:

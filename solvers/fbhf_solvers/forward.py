@@ -5,10 +5,12 @@ import numpy as np
 from .arrays import Vector
 from .conceptual import Iteration, Trial
 from .jit import kernel
+from .linear.second_core import entrywise
 
 _PARALLEL = 1e-15
 
 
+@entrywise
 @kernel
 def _move(z: Vector, length: float, direction: Vector, out: Vector) -> None:
     for i in range(z.size):

@@ -10,10 +10,11 @@ from scipy.sparse.linalg import aslinearoperator
 from backend_problems import box, monitor_of, planted, problem_of, solve
 from fbhf_solvers import strategy
 from fbhf_solvers.accelerators.anderson import Anderson
+from fbhf_solvers.linear import second_core
 from fbhf_solvers.monitor import Finished
 from fbhf_solvers.options import Options
 from fbhf_solvers.problem import Block, Problem
-from fbhf_solvers.resolvents import Simplex
+from fbhf_solvers.resolvents import GroupNorm, Simplex
 from fbhf_solvers.result import Start
 from fbhf_solvers.solver import Solver
 from fbhf_solvers.splits.factorised import factorised_cost
@@ -125,3 +126,13 @@ def test_slow_progress_is_not_taken_for_a_stall(monkeypatch):
     found = solve(problem_of(q, linear=M, direct=box(n)), tol=1e-3)
     assert (found.status, found.stats["factorisations"]) == ("optimal", 0)
     assert np.abs(np.minimum(found.x, M @ found.x + q)).max() < 1e-2
+
+
+def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
+    n = 2503
+    K = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+    rows = {"K": K, "composed": (GroupNorm([2] * (n // 2), 0.3),)}
+    problem = problem_of(np.sin(np.arange(n)), psd=sp.eye_array(n, format="csr"), direct=box(n), **rows)
+    whole = solve(problem, max_iters=30)
+    monkeypatch.setattr(second_core, "_BEYOND_CACHE", 100)
+    np.testing.assert_allclose(solve(problem, max_iters=30).x, whole.x, atol=1e-12)

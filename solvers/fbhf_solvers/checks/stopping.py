@@ -88,7 +88,9 @@ class StoppingTest:
         primal, rows, row_size = 0.0, y, y
         if work.m:
             rows, row_size = self._rows(candidate, x_size, length, longest)
-            magnitude += float(np.linalg.norm(work.scaling.dual * (rows - candidate.u))) / self.sizes.length.low
+            magnitude += (
+                float(np.linalg.norm(work.scaling.dual * (rows - candidate.u))) / self.sizes.length.low
+            )
             primal = self._feasibility(rows - candidate.u, row_size)
 
         gap = 0.0
@@ -97,7 +99,9 @@ class StoppingTest:
             x_size = work.g.pooled(np.maximum(x_size, _FLOOR_WITHOUT_DATA * length * scaling.primal))
             y_size = work.h.pooled(np.maximum(np.abs(y), _FLOOR_WITHOUT_DATA * force_floor * scaling.dual))
             products = np.concatenate([x_size * force_size, y_size * row_size])
-            magnitude += math.sqrt(abs(candidate.slack.sum()) / (self.sizes.force.low * self.sizes.length.low))
+            magnitude += math.sqrt(
+                abs(candidate.slack.sum()) / (self.sizes.force.low * self.sizes.length.low)
+            )
             gap = _worst_ratio(candidate.slack, products, self._extra)
         if work.problem.optimisation:
             floor = _FLOOR_WITH_DATA * length * force_floor

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..arrays import Vector
 from ..jit import kernel, summing_kernel
-from .second_core import in_halves
+from .second_core import entrywise, in_halves
 
 _TWO_CORE_ENTRIES = 400_000
 _LONG = 2000
@@ -68,9 +68,11 @@ def _add_sparse(
         out[row] += total
 
 
+@entrywise
 @kernel
-def _add_narrow(width: int, columns: Any, data: Vector, x: Vector, out: Vector) -> None:
-    """Every row has one entry, or two: selections, diagonals and differences."""
+def _add_narrow(out: Vector, width: int, columns: Any, data: Vector, whole: tuple[Vector]) -> None:
+    """Every row has one entry, or two: selections, diagonals and differences. x is wrapped, to stay unsplit."""
+    x = whole[0]
     if width == 1:
         for row in range(out.size):
             out[row] += data[row] * x[columns[row]]
@@ -121,7 +123,7 @@ class Sparse(Factor):
     def add_to(self, x: Vector, out: Vector) -> None:
         starts, columns, data = self._arrays
         if self._width:
-            _add_narrow(self._width, columns, data, x, out)
+            _add_narrow(out, self._width, columns, data, (x,))
         elif self.entries < _TWO_CORE_ENTRIES:
             _add_sparse(0, self.shape[0], starts, columns, data, x, out)
         else:

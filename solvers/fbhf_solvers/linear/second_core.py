@@ -9,7 +9,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_BEYOND_CACHE = 250_000
 _helper: ThreadPoolExecutor
 _busy: threading.Lock
 
@@ -35,3 +38,29 @@ def in_halves(run: Callable[..., None], middle: int, stop: int, *arguments: Any)
         other_half.result()
     finally:
         _busy.release()
+
+
+def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Splits a kernel between two cores when its vectors are too long for the cache.
+
+    Its vectors have the first one's length, or half or twice that, and its result, if any, is a sum.
+    """
+
+    def run(*arguments: Any) -> Any:
+        size = arguments[0].size
+        if size < _BEYOND_CACHE:
+            return function(*arguments)
+        results = {}
+
+        def part(start: int, stop: int) -> None:
+            results[start] = function(
+                *(
+                    a[a.size * start // size : a.size * stop // size] if isinstance(a, np.ndarray) else a
+                    for a in arguments
+                )
+            )
+
+        in_halves(part, size // 4 * 2, size)
+        return None if results[0] is None else sum(results.values())
+
+    return run

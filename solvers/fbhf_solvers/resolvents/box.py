@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Vector
 from ..errors import ModelError
 from ..jit import kernel
+from ..linear.second_core import entrywise
 from .base import Derivative, Separable, checked
 
 
@@ -17,12 +18,14 @@ def clip(value: float, lower: float, upper: float) -> float:
     return upper if value > upper else value
 
 
+@entrywise
 @kernel
 def _project(v: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
     for i in range(v.size):
         out[i] = clip(v[i], lower[i], upper[i])
 
 
+@entrywise
 @kernel
 def _dual_project(v: Vector, step: Vector, lower: Vector, upper: Vector, out: Vector, u: Vector) -> None:
     for i in range(v.size):

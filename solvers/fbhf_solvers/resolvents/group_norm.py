@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..arrays import Indices, Vector
 from ..jit import kernel
+from ..linear.second_core import entrywise
 from .base import ConicForm, Derivative, unknowns
 from .grouped import Gauge, group_norm
 from .second_order_cone import SecondOrderCones
@@ -21,6 +22,7 @@ def _shorten(v: Vector, step: Vector, starts: Indices, weights: Vector, out: Vec
             out[i] = kept * v[i]
 
 
+@entrywise
 @kernel
 def _dual_of_pairs(v: Vector, step: Vector, weights: Vector, out: Vector, u: Vector) -> None:
     for k in range(weights.size):

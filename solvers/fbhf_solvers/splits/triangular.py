@@ -13,23 +13,27 @@ from ..arrays import Vector
 from ..conceptual import Split, Trial
 from ..jit import summing_kernel
 from ..linear import LinearMap
+from ..linear.second_core import entrywise
 from ..problem import Candidate, Problem
 from ..workspace import Workspace
 from .parts import cocoercive_parts, monotone_parts
 
 
+@entrywise
 @summing_kernel
 def _step_from(z: Vector, steps: Vector, sign: float, force: Vector) -> None:
     for i in range(z.size):
         force[i] = z[i] + sign * steps[i] * force[i]
 
 
+@entrywise
 @summing_kernel
 def _reflect(z: Vector, z_bar: Vector, out: Vector) -> None:
     for i in range(z.size):
         out[i] = 2 * z_bar[i] - z[i]
 
 
+@entrywise
 @summing_kernel
 def difference(z: Vector, z_bar: Vector, weights: Vector, direction: Vector) -> float:
     """Write d = z − z̄ and return its squared norm."""
