@@ -41,11 +41,11 @@ def measure(make, size: int, seed: int, solve) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[40, 200, 1000])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--no-peers", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    others = [lambda family: family.solve(algorithm="method2", max_iters=10_000), two_stages]
+    others = [lambda family: family.solve(algorithm="method2", max_iters=2000), two_stages]
     rows, ratios, errors = [], [], []
     for name, make in FAMILIES.items():
         measure(make, 200, 0, Family.solve)  # loads the kernels

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 import fbhf_model as fm
 
-INFINITE = 1e20
+INFINITE = 9e19  # the files write 1e20, some with rounding
 STATUSES = {"primal_infeasible": "infeasible", "dual_infeasible": "unbounded", "solvable": "optimal"}
 
 

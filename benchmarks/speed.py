@@ -18,10 +18,10 @@ TARGETS = {
     "logistic": (100, ("CLARABEL", "SCS")),
     "denoise": (5, ("CLARABEL", "SCS")),
     "completion": (4, ("SCS", "CLARABEL")),
-    "game": (4, ("HIGHS", "PIQP", "CLARABEL", "SCS", "OSQP")),
-    "dense_lcp": (8, ("PIQP", "CLARABEL", "SCS", "OSQP", "HIGHS")),
+    "game": (4, ("SCS", "PIQP", "HIGHS", "CLARABEL", "OSQP")),
+    "dense_lcp": (8, ("SCS", "CLARABEL", "PIQP", "OSQP", "HIGHS")),
     "obstacle_lcp": (3, ("PIQP", "CLARABEL", "SCS", "OSQP", "HIGHS")),
-    "traffic": (1, ("CLARABEL", "SCS")),
+    "traffic": (1, ("CLARABEL",)),  # SCS stops well short of the accuracy asked for
 }
 
 

@@ -81,14 +81,14 @@ class Strategy:
         smoothed = self.monitor.best.slack is not None
         if self.monitor.passed and (smoothed or stage.iteration.split.seconds < 1e-4):
             cheap = 3e-2 if smoothed else 5e-3
-            # Newton's method makes the active set exact and adds digits, if it is cheap next to what came before.
-            self._newton(1e8, _POLISH_STEPS, longest=max(cheap, self.ledger.spent / 20))
+            # Newton's method makes the active set exact and adds digits, where it is cheap.
+            self._newton(1e8, _POLISH_STEPS, longest=cheap)
         self._finish_if_passed()
 
     def _race(self, stage: Stage, rival_seconds: float) -> None:
         """Go on while the stage is forecast to beat its rival, and has not already cost as much."""
         while stage.spent < rival_seconds and not stage.exhausted:
-            if stage.spent > 0.1 * rival_seconds and stage.seconds_to_finish() > rival_seconds:
+            if stage.spent > 0.05 * rival_seconds and stage.seconds_to_finish() > rival_seconds:
                 return
             self._run(stage, max(0.3 * stage.spent, 20 * stage.iteration.split.seconds))
 

@@ -53,7 +53,7 @@ class SaddleSystem:
         if time.perf_counter() > deadline:
             raise OutOfTime
         self._factors, self._values, self._signs = self._prepare(J, symmetric, Wx, Wy, inf)
-        if not np.isfinite(self._values).all():
+        if not np.isfinite(self._values.sum()):
             raise FactorisationError("the linear system has entries that are not finite")
         self._operator, self._deadline, self._settled = (J, Wx, Wy), deadline, False
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
