@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from fbhf_solvers.errors import FactorisationError, OutOfTime
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.systems import SaddleSystem, Weights, is_positive_definite
+from fbhf_solvers.systems.remainder import BlockCholesky, PivotedLU
 
 
 def random_map(rng, rows, columns, density):
@@ -36,6 +37,31 @@ def test_matches_a_dense_solve_as_patterns_change(n, m, density, symmetric):
         for refine in False, True:
             found = np.concatenate(system.solve(right[:n], right[n:], refine))
             np.testing.assert_allclose(found, np.linalg.solve(A, right), atol=1e-8)
+
+
+@pytest.mark.parametrize("coupling, method", [(1, BlockCholesky), (-1, BlockCholesky), (0.5, PivotedLU)])
+def test_a_large_remainder_skips_pivoting_only_if_signs_make_it_symmetric(coupling, method):
+    rng, side, m = np.random.default_rng(0), 420, 30
+    C, R = rng.normal(size=(2, side, side)) / 50
+    J = np.block([[np.zeros((side, side)), C], [coupling * C.T, R @ R.T + (coupling == 0.5) * R]])
+    K = np.kron(np.eye(2), rng.normal(size=(m // 2, side)))
+    system = SaddleSystem(LinearMap.of(K), np.ones(2 * side), np.ones(m))
+    Wx, Wy = Weights(1 + rng.random(2 * side)), Weights(np.full(m, 0.1))
+    system.factor(LinearMap.of(J), coupling == 1, Wx, Wy)
+    A = np.block([[J + np.diag(Wx.diagonal), K.T], [K, -0.1 * np.eye(m)]])
+    right = rng.normal(size=len(A))
+    found = np.concatenate(system.solve(right[:-m], right[-m:], refine=False))
+    np.testing.assert_allclose(found, np.linalg.solve(A, right), atol=1e-9)
+    assert isinstance(system._factors._remainder, method)
+
+
+def test_a_large_indefinite_remainder_is_pivoted():
+    rng, n = np.random.default_rng(0), 450
+    A = rng.normal(size=(n, n))
+    system = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0))
+    system.factor(LinearMap.of(A + A.T), True, Weights(np.zeros(n)), Weights(np.zeros(0)))
+    planted = rng.normal(size=n)
+    np.testing.assert_allclose(system.solve((A + A.T) @ planted, np.zeros(0), False)[0], planted, atol=1e-8)
 
 
 @pytest.mark.parametrize("size", [10, 600])

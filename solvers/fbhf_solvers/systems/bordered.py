@@ -1,8 +1,11 @@
 """Factorisation of a mostly dense matrix: a diagonal block is eliminated by BLAS, and LAPACK takes the rest."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..arrays import Indices, Vector
+from ..jit import kernel
 from ..linear.second_core import in_halves
 from .elimination import DENSE_STEP, Elimination, tail_seconds
 from .weights import Cost
@@ -29,6 +32,21 @@ def _uncoupled(coupled: np.ndarray, order: Indices) -> np.ndarray:
             chosen[unknown] = True
             free &= ~coupled[unknown]
     return chosen
+
+
+@kernel
+def _scatter(slots: Indices, values: Vector, store: Vector) -> None:
+    store[:] = 0.0
+    for k in range(values.size):
+        store[np.uint64(slots[k])] += values[k]
+
+
+@kernel
+def _subtract_halves(block: Vector, signs: Vector, other: Vector, half: Vector) -> None:
+    """half = block − signs (half + other), in one pass over memory."""
+    for i in range(signs.size):
+        for j in range(signs.size):
+            half[i, j] = block[i, j] - signs[i] * (half[i, j] + other[i, j])
 
 
 class Bordered(Elimination):
@@ -67,41 +85,42 @@ class Bordered(Elimination):
         slots[pivots] = rank[rows[pivots]] * (tail + 1)
         return slots
 
+    @cached_property
+    def _store(self) -> Vector:
+        """Reused, because fresh pages cost more than filling them."""
+        return np.empty(self.head * (self.tail + 1) + self.tail * self.size)
+
     def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
         head, tail = self.head, self.tail
-        store = np.asarray(np.bincount(self._slots, values, head * (tail + 1) + tail * self.size), np.float64)
+        store = self._store
+        _scatter(self._slots, values, store)
         top = store[: head * (tail + 1)].reshape(head, tail + 1)
         bottom = store[head * (tail + 1) :].reshape(tail, self.size)
-        block = np.ascontiguousarray(bottom[:, head:])
-        self._pivots, self._lower = top[:, 0].copy(), bottom[:, :head]
+        self._pivots, self._lower, self._upper = top[:, 0].copy(), bottom[:, :head], top[:, 1:]
+        block = bottom[:, head:]
         self._raise_diagonals(self._pivots, block, signs, floor)
-        self._upper = top[:, 1:]
-        if head:
-            block -= self._update(self._upper)
-        return block
+        return self._complement(block) if head else block
 
-    def _update(self, upper: Vector) -> Vector:
-        """lower · upper / pivots. If each lower row is ± an upper column, a symmetric product does it in half."""
-        probe = np.cos(np.arange(self.head))
+    def _complement(self, block: Vector) -> Vector:
+        """block − lower · upper / pivots. If each lower row is ± an upper column, that takes half the work."""
+        upper, probe = self._upper, np.cos(np.arange(self.head))
         down, across = self._lower @ probe, probe @ upper
         side = np.sign(self._pivots[0])
         if (side * self._pivots <= 0).any() or not np.allclose(np.abs(down), np.abs(across), 1e-9, 0):
-            return self._lower @ (upper / self._pivots[:, None])
+            return block - self._lower @ (upper / self._pivots[:, None])
         halves = {}
 
         def square(start: int, stop: int) -> None:
-            root = upper[start:stop] / np.sqrt(side * self._pivots[start:stop])[:, None]
+            root = upper[start:stop] * (1 / np.sqrt(side * self._pivots[start:stop]))[:, None]
             halves[start] = root.T @ root
 
-        if self.head * self.tail**2 > _TWO_CORE_WORK:
-            in_halves(square, self.head // 2, self.head)
-        else:
+        signs = side * np.where(down * across < 0, -1.0, 1.0)
+        if self.head * self.tail**2 <= _TWO_CORE_WORK:
             square(0, self.head)
-        product = halves.pop(0)
-        for half in halves.values():
-            product += half
-        product *= side * np.where(down * across < 0, -1.0, 1.0)[:, None]
-        return product
+            return block - signs[:, None] * halves[0]
+        in_halves(square, self.head // 2, self.head)
+        _subtract_halves(block, signs, halves[self.head // 2], halves[0])
+        return halves[0]
 
     def _substitute(self, v: Vector, backward: bool) -> None:
         head, tail = v[: self.head], v[self.head :]

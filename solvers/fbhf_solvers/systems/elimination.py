@@ -12,10 +12,11 @@ from ..arrays import Indices, Vector
 from ..errors import FactorisationError, OutOfTime
 from .kernels import eliminate, substitute, trace_fill
 from .ordering import minimum_degree
+from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
 from .weights import Cost
 
 MOST_ENTRIES = 6e7
-_ALWAYS_DENSE = 150
+_ALWAYS_DENSE, _WORTH_CHOLESKY = 150, 400
 _WIDEST = 11_000
 _SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _STEPS_BETWEEN_CLOCKS = 1e8
@@ -33,6 +34,9 @@ class Elimination:
         self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
         self._rank = self._order
         self._plan(budget)
+        self._remainder: BlockCholesky | PivotedLU | None = None
+        self.may_skip_pivoting = self.tail >= _WORTH_CHOLESKY
+        """Cleared for good once Cholesky's method fails or is inaccurate."""
 
     def _plan(self, budget: float) -> None:
         size, rows = self.size, self.pairs[0]
@@ -130,12 +134,8 @@ class Elimination:
     def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
         """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
         self._replaced = 0
-        self._block = block = self._eliminated(values, signs[self._order], floor, deadline)
-        if self.tail:
-            # Pivoting goes astray on rows of very different sizes.
-            self._balance = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), 1.0))
-            block *= self._balance
-            block *= self._balance[:, None]
+        signs = signs[self._order]
+        self._block, self._tail_signs = self._eliminated(values, signs, floor, deadline), signs[self.head :]
 
     def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
         """Factorise the head, and return what it leaves of the tail."""
@@ -148,10 +148,7 @@ class Elimination:
         return block
 
     def _raise_diagonals(self, pivots: Vector, block: Vector, signs: Vector, floor: float) -> None:
-        for diagonal, sign in (
-            (pivots, signs[: self.head]),
-            (block.ravel()[:: self.tail + 1], signs[self.head :]),
-        ):
+        for diagonal, sign in ((pivots, signs[: self.head]), (np.einsum("ii->i", block), signs[self.head :])):
             np.copyto(diagonal, sign * floor, where=np.abs(diagonal) < floor)
 
     def _substitute(self, v: Vector, backward: bool) -> None:
@@ -187,8 +184,13 @@ class Elimination:
         """Factorise the dense remainder. False if it is singular."""
         if not self.tail:
             return True
-        self._lu, self._swaps, info = lapack.dgetrf(self._block.T, overwrite_a=True)
-        return bool(info == 0)
+        cholesky = None
+        if self.may_skip_pivoting:
+            flips = np.ones(self.tail) if self.symmetric else symmetrising_signs(self._block)
+            cholesky = None if flips is None else BlockCholesky.of(self._block, flips, self._tail_signs)
+        self.may_skip_pivoting = cholesky is not None
+        self._remainder = cholesky or PivotedLU.of(self._block)
+        return self._remainder is not None
 
     def solve(self, right: Vector) -> Vector:
         if not self.head and not self.tail:
@@ -196,9 +198,8 @@ class Elimination:
         v = right[self._order]
         if self.head:
             self._substitute(v, False)
-        if self.tail:
-            solved = lapack.dgetrs(self._lu, self._swaps, v[self.head :] * self._balance, 1, True)[0]
-            v[self.head :] = solved * self._balance
+        if self._remainder is not None:
+            v[self.head :] = self._remainder.solve(v[self.head :])
         if self.head:
             self._substitute(v, True)
         return v[self._rank]

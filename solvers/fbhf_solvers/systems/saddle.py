@@ -81,7 +81,11 @@ class SaddleSystem:
         return solution[: self._n], solution[self._n :]
 
     def _recover(self, right: Vector, solution: Vector, accuracy: float) -> Vector:
-        """Try larger floors, once per matrix, and keep the best."""
+        """Try pivoting and larger floors, once per matrix, and keep the best."""
+        if self._factors.may_skip_pivoting:
+            self._factors.may_skip_pivoting = False
+            self._factor_from(self._level)
+            solution, self.error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
         self._settled, best = True, self._level
         while self.error > _POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
