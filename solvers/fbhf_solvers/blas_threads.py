@@ -24,6 +24,11 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def is_held() -> bool:
+    """Whether a solve is keeping BLAS to one thread."""
+    return bool(_holders)
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """The limit is process-wide, so solves in several threads share one, and the last to end lifts it."""

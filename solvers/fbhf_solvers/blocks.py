@@ -47,6 +47,11 @@ class BlockSum:
         for resolvent, place in self.blocks:
             resolvent.dual_prox(v[place], step[place], out[place], u[place])
 
+    def dual_step(self, v: Vector, step: Vector, out: Vector, scratch: Vector) -> None:
+        """`dual_prox`, for a caller that does not need u."""
+        for resolvent, place in self.blocks:
+            resolvent.dual_step(v[place], step[place], out[place], scratch[place])
+
     def gather(self, read: Callable[[Resolvent], Vector | float], default: float = 0.0) -> Vector:
         out = np.full(self.size, default)
         for resolvent, place in self.blocks:

@@ -16,10 +16,19 @@ import numpy as np
 
 from .arrays import Vector
 from .errors import NumericalError
+from .jit import kernel
+from .linear.second_core import entrywise
 from .problem import Candidate
 
 _SMALLEST_STEP = 1e-280
 _RETREATS = 60
+
+
+@entrywise
+@kernel
+def _move(z: Vector, length: float, direction: Vector, out: Vector) -> None:
+    for i in range(z.size):
+        out[i] = z[i] - length * direction[i]
 
 
 class Trial(NamedTuple):
@@ -52,6 +61,10 @@ class Split(ABC):
     @abstractmethod
     def backward(self, z: Vector, alpha: float) -> Trial:
         """Set `z_bar` and `direction`."""
+
+    def move(self, z: Vector, length: float, out: Vector) -> None:
+        """out = z − length P⁻¹w, for the z of the last backward step."""
+        _move(z, length, self.direction, out)
 
     @abstractmethod
     def candidate(self) -> Candidate:

@@ -4,28 +4,19 @@ import numpy as np
 
 from .arrays import Vector
 from .conceptual import Iteration, Trial
-from .jit import kernel
-from .linear.second_core import entrywise
 
 _PARALLEL = 1e-15
-
-
-@entrywise
-@kernel
-def _move(z: Vector, length: float, direction: Vector, out: Vector) -> None:
-    for i in range(z.size):
-        out[i] = z[i] - length * direction[i]
 
 
 def method1(iteration: Iteration, trial: Trial) -> None:
     """z⁺ = z + γ (Π_T z − z)"""
     length = iteration.constants.relaxation * iteration.depth(trial) / trial.normal if trial.normal else 0.0
-    _move(iteration.previous, length, iteration.split.direction, iteration.z)
+    iteration.split.move(iteration.previous, length, iteration.z)
 
 
 def half_forward(iteration: Iteration, trial: Trial) -> None:
     """z⁺ = z̄ + α (A2 z − A2 z̄): FBHF. It is FBF if A1 = 0, and FB if A2 = 0."""
-    _move(iteration.previous, iteration.alpha, iteration.split.direction, iteration.z)
+    iteration.split.move(iteration.previous, iteration.alpha, iteration.z)
 
 
 class Method2:

@@ -70,8 +70,20 @@ class Term:
         self.inner.add_to(x, u)
         return u
 
+    @cached_property
+    def _as_affine(self) -> tuple[LinearMap, Vector] | None:
+        """The term as one map and a constant, where that is possible and quicker."""
+        slopes = self.field.jacobian(self.offset) if self.field.linear and self.inner.has_large_rows else None
+        if slopes is None:
+            return None
+        return self.left @ (slopes @ self.inner), self.left.apply(self.field.value(self.offset.copy()))
+
     def add_to(self, x: Vector, out: Vector) -> None:
-        self.left.add_to(self.field.value(self.argument(x)), out)
+        if self._as_affine is None:
+            self.left.add_to(self.field.value(self.argument(x)), out)
+        else:
+            self._as_affine[0].add_to(x, out)
+            out += self._as_affine[1]
 
 
 @dataclass(frozen=True, eq=False)

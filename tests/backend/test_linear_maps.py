@@ -1,8 +1,11 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
+from fbhf_solvers.blas_threads import one_thread
 from fbhf_solvers.linear import Dense, Kronecker, LinearMap
 from fbhf_solvers.linear.norms import norm, overestimate
 
@@ -70,3 +73,26 @@ def test_a_long_matrix_with_narrow_rows(offsets):
     A = sp.diags_array([2.0, -3.0][: len(offsets)], offsets=offsets, shape=(3000, 3001), format="csr")
     x = np.random.default_rng(0).normal(size=3001)
     np.testing.assert_allclose(LinearMap.of(A) @ x, A @ x, atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [one_thread, nullcontext])
+@pytest.mark.parametrize("shape", [(1, 800_000), (402, 2000), (403, 2000), (4000, 200)])
+def test_a_large_gram_product_matches_two_products(shape, threads):
+    rng = np.random.default_rng(0)
+    A, weights, x = rng.normal(size=shape), rng.random(shape[0]), rng.normal(size=shape[1])
+    dense = LinearMap.of(A)
+    with threads():
+        np.testing.assert_allclose((dense.T @ dense) @ x, A.T @ (A @ x), atol=1e-8)
+        weighted = 2 * (dense.T @ LinearMap.diagonal(weights) @ dense)
+        np.testing.assert_allclose(weighted @ x, 2 * A.T @ (weights * (A @ x)), atol=1e-8)
+
+
+@pytest.mark.parametrize("entries", [[1.0, -1.0], [0.1, 1e300], [1.0, 2.0, 3.0]])
+@pytest.mark.parametrize("rows", [30, 3000, 200_000])
+def test_a_fused_step_matches_its_formula(rows, entries):
+    A = sp.diags_array(entries, offsets=range(len(entries)), shape=(rows, rows + 2), format="csr")
+    rng = np.random.default_rng(0)
+    x, (base, z, steps) = rng.random(rows + 2), rng.random((3, rows))
+    expected = z - steps * (base + A @ x)
+    LinearMap.of(A).step(x, base, z, steps, -1.0, base)
+    np.testing.assert_allclose(base, expected, rtol=1e-12, atol=1e-12)

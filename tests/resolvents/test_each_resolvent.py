@@ -163,6 +163,8 @@ def test_moreau_s_identity_and_firm_nonexpansiveness(name):
         resolvent.dual_prox(v, step, out, u)
         assert u == pytest.approx(resolvent(v / step, 1 / step), abs=1e-8)
         assert out + step * u == pytest.approx(v)
+        resolvent.dual_step(v, step, alone := np.empty(6), np.empty(6))
+        assert alone == pytest.approx(out, abs=1e-8)
         moved = resolvent(v) - resolvent(w)
         assert moved @ moved <= moved @ (v - w) + 1e-8
 

@@ -1,6 +1,8 @@
 """Linear maps that keep their structure: sparse stays sparse, dense stays dense, products stay factored."""
 
-from .factors import Dense, Factor, Kronecker, Opaque, Sparse
+from .dense import Dense
+from .factors import Factor, Kronecker, Opaque
 from .maps import LinearMap
+from .sparse import Sparse
 
 __all__ = ["Dense", "Factor", "Kronecker", "LinearMap", "Opaque", "Sparse"]

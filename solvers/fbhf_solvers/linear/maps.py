@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Indices, Vector, vector
-from .factors import Dense, Factor, Opaque, Sparse
+from .dense import Dense, Gram
+from .factors import Factor, Opaque
+from .sparse import Sparse
 
 Chain = tuple[Factor, ...]
 """A product; its last factor is applied first."""
@@ -114,8 +116,23 @@ class LinearMap(Factor):
     def entries(self) -> int:  # type: ignore[override]
         return min(sum(chain_entries(chain) for chain in self.chains), self.shape[0] * self.shape[1])
 
+    @cached_property
+    def _products(self) -> tuple[tuple[Factor | Gram, ...], ...]:
+        return tuple(map(_with_grams, self.chains))
+
+    @property
+    def has_large_rows(self) -> bool:
+        """Whether Aᵀ W A as one map may be quicker than A and then Aᵀ."""
+        return len(self.chains) == 1 and any(map(Gram.suits, self.chains[0]))
+
+    def step(self, x: Vector, base: Vector, z: Vector, steps: Vector, sign: float, out: Vector) -> None:
+        if self.chains and self.is_sparse:
+            self.chains[0][0].step(x, base, z, steps, sign, out)
+        else:
+            super().step(x, base, z, steps, sign, out)
+
     def add_to(self, x: Vector, out: Vector) -> None:
-        for chain in self.chains:
+        for chain in self._products:
             inner = x
             for factor in chain[:0:-1]:
                 inner = factor.apply(inner)
@@ -196,13 +213,25 @@ def _is_cheap(linear: LinearMap) -> bool:
     return linear.is_sparse and linear.entries <= 2 * max(linear.shape)
 
 
+def _diagonal(factor: Factor) -> Vector | None:
+    return factor.diagonal() if isinstance(factor, Sparse) else None
+
+
 def _is_identity(factor: Factor) -> bool:
-    if not isinstance(factor, Sparse) or not factor.shape[0] == factor.shape[1] == factor.entries:
-        return False
-    matrix, count = factor.matrix, np.arange(factor.entries)
-    return bool(
-        (matrix.data == 1).all() and (matrix.indices == count).all() and (matrix.indptr[:-1] == count).all()
-    )
+    entries = _diagonal(factor)
+    return entries is not None and bool((entries == 1).all())
+
+
+def _with_grams(chain: Chain) -> tuple[Factor | Gram, ...]:
+    """The chain with its first Aᵀ A or Aᵀ diag(w) A as one step, for a large dense A."""
+    for at, factor in enumerate(chain):
+        if not (at and isinstance(factor, Dense) and Gram.suits(factor)):
+            continue
+        if chain[at - 1] is factor.T:
+            return *chain[: at - 1], Gram(factor, np.ones(factor.shape[0])), *chain[at + 1 :]
+        if at > 1 and chain[at - 2] is factor.T and (weights := _diagonal(chain[at - 1])) is not None:
+            return *chain[: at - 2], Gram(factor, weights), *chain[at + 1 :]
+    return chain
 
 
 def _join(left: Chain, right: Chain) -> Chain:

@@ -28,9 +28,13 @@ if hasattr(os, "register_at_fork"):
 
 
 def in_halves(run: Callable[..., None], middle: int, stop: int, *arguments: Any) -> None:
-    """Call `run(start, stop, *arguments)` over [0, stop), on two cores if the helper is free."""
+    """Call `run(start, stop, *arguments)` over [0, stop), on two cores if the helper is free.
+
+    The halves are the same either way, so that rounding does not depend on what other threads do.
+    """
     if _CORES < 2 or not _busy.acquire(blocking=False):
-        run(0, stop, *arguments)
+        run(0, middle, *arguments)
+        run(middle, stop, *arguments)
         return
     try:
         other_half = _helper.submit(run, middle, stop, *arguments)

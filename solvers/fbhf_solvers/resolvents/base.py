@@ -109,6 +109,10 @@ class Resolvent(ABC):
         self.prox(scaled, 1 / step, u)
         np.multiply(step, scaled - u, out=out)
 
+    def dual_step(self, v: Vector, step: Vector, out: Vector, scratch: Vector) -> None:
+        """The `out` of `dual_prox`, which some resolvents find sooner without u."""
+        self.dual_prox(v, step, out, scratch)
+
     def __call__(self, v: Vector, step: Vector | float = 1.0) -> Vector:
         """`prox` into a fresh array."""
         out = np.empty(self.size)

@@ -24,15 +24,13 @@ def _shorten(v: Vector, step: Vector, starts: Indices, weights: Vector, out: Vec
 
 @entrywise
 @kernel
-def _dual_of_pairs(v: Vector, step: Vector, weights: Vector, out: Vector, u: Vector) -> None:
-    for k in range(weights.size):
+def _project_pairs(v: Vector, radii: Vector, out: Vector) -> None:
+    for k in range(radii.size):
         i, j = np.uint64(2 * k), np.uint64(2 * k + 1)
         a, b = v[i], v[j]
-        shrink = weights[k] / (np.sqrt(a * a + b * b) + 1e-300)
+        shrink = radii[k] / (np.sqrt(a * a + b * b) + 1e-300)
         shrink = 1.0 if shrink > 1 else shrink
-        rest = (1 - shrink) / step[i]
         out[i], out[j] = shrink * a, shrink * b
-        u[i], u[j] = rest * a, rest * b
 
 
 class GroupNorm(Gauge):
@@ -46,10 +44,17 @@ class GroupNorm(Gauge):
         _shorten(v, step, self.starts, self.weights, out)
 
     def dual_prox(self, v: Vector, step: Vector, out: Vector, u: Vector) -> None:
-        if self._pairs:  # planar gradients and friction; a fixed width vectorises
-            _dual_of_pairs(v, step, self.weights, out, u)
+        if self._pairs:
+            _project_pairs(v, self.weights, out)
+            np.divide(v - out, step, out=u)
         else:
             super().dual_prox(v, step, out, u)
+
+    def dual_step(self, v: Vector, step: Vector, out: Vector, scratch: Vector) -> None:
+        if self._pairs:  # planar gradients and friction; a fixed width vectorises
+            _project_pairs(v, self.weights, out)
+        else:
+            super().dual_step(v, step, out, scratch)
 
     def value(self, u: Vector) -> float:
         return float(self.weights @ self.norms(u))

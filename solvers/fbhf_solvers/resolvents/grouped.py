@@ -49,7 +49,7 @@ class Grouped(Resolvent):
         return self.size
 
     def sums(self, values: Vector) -> Vector:
-        return np.add.reduceat(values, self.heads)
+        return np.asarray(np.bincount(self.group, values, self.count), np.float64)
 
     def largest(self, values: Vector) -> Vector:
         return np.maximum.reduceat(values, self.heads)

@@ -15,7 +15,6 @@ from ..conceptual import Split, Trial
 from ..problem import Candidate
 from ..systems import Cost, SaddleSystem, Weights
 from ..workspace import Workspace
-from .triangular import difference
 
 
 def _system(work: Workspace) -> SaddleSystem:
@@ -64,7 +63,8 @@ class FactorisedSplit(Split):
         np.subtract(2 * p, z, out=self._point)
         work.g.prox(self._point[:n], self.steps[:n], self._z[:n])
         work.h.dual_prox(self._point[n:], self.steps[n:], self._z[n:], self._u)
-        distance = difference(p, self._z, self._weights, self.direction)
+        np.subtract(p, self._z, out=self.direction)
+        distance = float(self.direction @ (self._weights * self.direction))
         np.subtract(z, self.direction, out=self.z_bar)
         return Trial(distance, 0.0, 0.0, distance)
 

@@ -21,13 +21,6 @@ from .parts import cocoercive_parts, monotone_parts
 
 @entrywise
 @summing_kernel
-def _step_from(z: Vector, steps: Vector, sign: float, force: Vector) -> None:
-    for i in range(z.size):
-        force[i] = z[i] + sign * steps[i] * force[i]
-
-
-@entrywise
-@summing_kernel
 def _reflect(z: Vector, z_bar: Vector, out: Vector) -> None:
     for i in range(z.size):
         out[i] = 2 * z_bar[i] - z[i]
@@ -35,14 +28,18 @@ def _reflect(z: Vector, z_bar: Vector, out: Vector) -> None:
 
 @entrywise
 @summing_kernel
-def difference(z: Vector, z_bar: Vector, weights: Vector, direction: Vector) -> float:
-    """Write d = z − z̄ and return its squared norm."""
+def _distance(z: Vector, z_bar: Vector, steps: Vector) -> float:
     distance = 0.0
     for i in range(z.size):
-        d = z[i] - z_bar[i]
-        direction[i] = d
-        distance += weights[i] * d * d
+        distance += (z[i] - z_bar[i]) ** 2 / steps[i]
     return distance
+
+
+@entrywise
+@summing_kernel
+def _move_towards(z: Vector, z_bar: Vector, length: float, out: Vector) -> None:
+    for i in range(z.size):
+        out[i] = z[i] - length * (z[i] - z_bar[i])
 
 
 def applies(work: Workspace) -> bool:
@@ -82,7 +79,7 @@ class TriangularSplit(Split):
                 "sides", lambda: (_only_rows(problem.linear, ~side), _only_rows(problem.linear, side))
             )
             self._parts.append(first)
-        self.z_bar, self.direction = np.zeros(size), np.zeros(size)
+        self.z_bar = self._z = np.zeros(size)
         self._point, self._ahead = np.zeros(n), np.zeros(n)
         self._rows, self._u = np.zeros(work.m), np.zeros(work.m)
         self.set_steps(steps)
@@ -90,7 +87,7 @@ class TriangularSplit(Split):
         self.seconds = 1e-9 * (20_000 + products + work.g.work + work.h.work + 4 * size)
 
     def set_steps(self, steps: Vector) -> None:
-        self.steps, self._weights = steps, 1 / steps
+        self.steps = steps
 
     def backward(self, z: Vector, alpha: float) -> Trial:
         work, problem, n = self.work, self.work.problem, self.work.n
@@ -99,8 +96,7 @@ class TriangularSplit(Split):
         point[:] = problem.offset
         for part in self._parts:
             part.add_to(x, point)
-        problem.K.T.add_to(y, point)
-        _step_from(x, tau, -1.0, point)
+        problem.K.T.step(y, point, x, tau, -1.0, point)
         work.g.prox(point, tau, x_bar)
         _reflect(x, x_bar, self._ahead)
         if self._second is not None:
@@ -108,15 +104,20 @@ class TriangularSplit(Split):
             work.g.prox(point, tau, x_bar)
             _reflect(x, x_bar, self._ahead)
         if work.m:
-            self._rows[:] = problem.b
-            problem.K.add_to(self._ahead, self._rows)
-            _step_from(y, self.steps[n:], 1.0, self._rows)
-            work.h.dual_prox(self._rows, self.steps[n:], self.z_bar[n:], self._u)
-        distance = difference(z, self.z_bar, self._weights, self.direction)
+            problem.K.step(self._ahead, problem.b, y, self.steps[n:], 1.0, self._rows)
+            work.h.dual_step(self._rows, self.steps[n:], self.z_bar[n:], self._u)
+        self._z, distance = z, _distance(z, self.z_bar, self.steps)
         return Trial(distance, 0.0, 0.0, distance)
 
+    @property
+    def direction(self) -> Vector:  # type: ignore[override]
+        return self._z - self.z_bar
+
+    def move(self, z: Vector, length: float, out: Vector) -> None:
+        """d is not stored, as long vectors are bound by memory traffic."""
+        _move_towards(z, self.z_bar, length, out)
+
     def candidate(self) -> Candidate:
-        n = self.work.n
-        return self.work.candidate(
-            self._point, self.z_bar[:n], self._u, self.z_bar[n:], self.steps[:n], self.steps[n:]
-        )
+        n, y = self.work.n, np.empty(self.work.m)
+        self.work.h.dual_prox(self._rows, self.steps[n:], y, self._u)
+        return self.work.candidate(self._point, self.z_bar[:n], self._u, y, self.steps[:n], self.steps[n:])
