@@ -5,6 +5,7 @@ The step lengths are heuristics without proof; the points are only ever proposal
 """
 
 import math
+from operator import mul
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..problem import Candidate
 from ..workspace import Workspace
 from .equations import Equations, Step
 
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY, _TO_CURVED = 0.995, 0.8
 _PROXIMAL = 1e-13
 _MOST_CORRECTORS, _MOST_SHORTENINGS = 3, 12
 _SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2
@@ -178,13 +179,21 @@ class Path:
         self, target: Vector, accuracy: float = 1e-10, central: bool = True
     ) -> tuple[Step, float, float]:
         step = self.equations.solve(self._force, self._equal, self._slack, target, accuracy)
-        reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in self.equations.cones]
-        primal, dual = (min(1.0, _TO_BOUNDARY * min(each)) for each in zip(*reaches))
+        primal, dual = self._longest(step)
         if self.work.nonlinear or not self.equations.symmetric_cones:
             primal = dual = min(primal, dual)
         if central and not self.equations.symmetric_cones:
             primal = dual = self._central_length(step, primal)
         return step, primal, dual
+
+    def _longest(self, step: Step) -> tuple[float, float]:
+        cones = self.equations.cones
+        reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in cones]
+        # Near a curved boundary the next steps are short, so stay further off, the more so after a short step.
+        curved = _TO_CURVED + (0.99 - _TO_CURVED) * min(1.0, *map(min, reaches))
+        shares = [1.0, *(curved if barrier.symmetric else 1.0 for barrier, _ in cones[1:])]
+        primal, dual = (min(1.0, _TO_BOUNDARY * min(map(mul, shares, each))) for each in zip(*reaches))
+        return primal, dual
 
     def _central_length(self, step: Step, length: float) -> float:
         for _ in range(_MOST_SHORTENINGS):
