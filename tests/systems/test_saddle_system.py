@@ -93,6 +93,19 @@ def test_a_grid_is_factorised_exactly(drift):
     np.testing.assert_allclose(system.solve(J @ planted, np.zeros(0), False)[0], planted, atol=1e-10)
 
 
+@pytest.mark.parametrize("drift", [0.0, 0.2])
+def test_a_solid_grid_is_factorised_exactly_through_panels(drift):
+    line = sp.diags_array([-1 - drift, 2.0, -1 + drift], offsets=[-1, 0, 1], shape=(20, 20))
+    J, n = LinearMap.of(sp.kronsum(sp.kronsum(line, line), line)), 8000
+    system = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0))
+    planted = np.random.default_rng(0).normal(size=n)
+    for shift in 0.0, 1.0:
+        system.factor(J, drift == 0, Weights(np.full(n, shift)), Weights(np.zeros(0)))
+        found = system.solve(J @ planted + shift * planted, np.zeros(0), False)[0]
+        np.testing.assert_allclose(found, planted, atol=1e-10)
+    assert system._factors._panels.first_by_end
+
+
 def test_repeated_equalities_without_weights_are_solved():
     rng = np.random.default_rng(0)
     rows = sp.random_array((100, 400), density=0.02, rng=rng)

@@ -10,8 +10,9 @@ from scipy.linalg import lapack
 
 from ..arrays import Indices, Vector
 from ..errors import FactorisationError, OutOfTime
-from .kernels import eliminate, substitute, trace_fill
+from .kernels import Packed, eliminate, substitute, trace_fill
 from .ordering import minimum_degree
+from .panels import Panels
 from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
 from .weights import Cost
 
@@ -112,24 +113,35 @@ class Elimination:
         slots = head + 2 * fill + (i - head) * self.tail + j - head
         if head:
             self._starts = np.append(0, self._counts.cumsum())
-            self._rows, self._by_row = np.empty(fill, np.uint32), np.empty(fill, np.uint32)
-            trace_fill(*self._graph, head, self._starts.copy(), self._rows, self._by_row, np.inf)
-            self._row_starts = np.append(0, np.bincount(self._rows, minlength=size).cumsum())
+            self._rows, by_row = np.empty(fill, np.uint32), np.empty(fill, np.uint32)
+            trace_fill(*self._graph, head, self._starts.copy(), self._rows, by_row, np.inf)
             owners = np.repeat(np.arange(head), self._counts)
             early = np.flatnonzero(np.minimum(i, j) < head)
             i, j = i[early], j[early]
             found = np.searchsorted(owners * size + self._rows, np.minimum(i, j) * size + np.maximum(i, j))
             slots[early] = np.where(i == j, i, head + found + fill * (i < j))
-            in_tail = self._rows >= head
-            wide = _is_wide(np.bincount(owners[in_tail], minlength=head), self.tail)
-            self._stops = np.where(wide, self._starts[:-1], self._starts[1:])
-            self._wide, self._wide_entries = np.flatnonzero(wide), np.flatnonzero(in_tail & wide[owners])
-            place = (wide.cumsum() - 1)[owners[self._wide_entries]]
-            self._wide_slots = place * self.tail + self._rows[self._wide_entries] - head
-            pieces = int(self._seconds / _SPARSE_STEP / _STEPS_BETWEEN_CLOCKS)
-            cuts = self._row_starts.searchsorted(np.linspace(0, fill, pieces + 2)[1:-1])
-            self._cuts = [0, *cuts.tolist(), size]
+            self._share_out(owners, by_row)
         return slots
+
+    def _share_out(self, owners: Indices, by_row: Packed) -> None:
+        """BLAS applies panels, and wide columns to the tail. The left-looking steps take in the rest."""
+        size, head = self.size, self.head
+        self._panels, reach = Panels(self._starts, self._rows), np.full(head, size, np.uint32)
+        for end, first in self._panels.first_by_end.items():
+            reach[first:end] = end
+        in_tail = self._rows >= head
+        wide = _is_wide(np.bincount(owners[in_tail], minlength=head), self.tail) & (reach == size)
+        reach[wide] = head
+        self._wide, self._wide_entries = np.flatnonzero(wide), np.flatnonzero(in_tail & wide[owners])
+        place = (wide.cumsum() - 1)[owners[self._wide_entries]]
+        self._wide_slots = place * self.tail + self._rows[self._wide_entries] - head
+        steps = np.repeat(np.arange(size, dtype=np.uint32), np.bincount(self._rows, minlength=size))
+        taken = steps < reach[by_row]
+        self._by_row = by_row[taken]
+        self._row_starts = np.append(0, np.bincount(steps[taken], minlength=size).cumsum())
+        pieces = int(self._seconds / _SPARSE_STEP / _STEPS_BETWEEN_CLOCKS)
+        cuts = self._row_starts.searchsorted(np.linspace(0, self._by_row.size, pieces + 2)[1:-1])
+        self._cuts = sorted({0, *cuts.tolist(), *self._panels.first_by_end, size})
 
     def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
         """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
@@ -160,10 +172,12 @@ class Elimination:
         head, fill = self.head, self._fill
         self._pivots, self._lower = store[:head], store[head : head + fill]
         self._upper = self._lower if self.symmetric else store[head + fill : head + 2 * fill]
-        pattern = self._starts, self._rows, self._row_starts, self._by_row, self._starts.copy(), self._stops
+        pattern = self._starts, self._rows, self._row_starts, self._by_row, self._starts.copy()
         numbers = signs, self._pivots, self._lower, self._upper, block, np.zeros((3, self.size))
         for begin, stop in zip(self._cuts, self._cuts[1:]):
             self._replaced += eliminate(begin, stop, *pattern, *numbers, self.symmetric, floor)
+            if stop in self._panels.first_by_end:
+                self._panels.apply(stop, self._pivots, self._lower, self._upper, block)
             if time.perf_counter() > end:
                 raise OutOfTime
         if self._wide.size:

@@ -85,7 +85,6 @@ def eliminate(
     row_starts: Indices,
     by_row: Packed,
     cursor: Indices,
-    stops: Indices,
     signs: Vector,
     pivots: Vector,
     lower: Vector,
@@ -97,7 +96,8 @@ def eliminate(
 ) -> int:
     """Left-looking steps `begin` to `end` of (D + L) D⁻¹ (D + Uᵀ), in place. Counts the replaced pivots.
 
-    Steps past the head update the dense `tail`, with each column's entries up to its `stops`.
+    `by_row` lists the columns that each step takes in. Steps past the head update the dense `tail`; if it is
+    symmetric, they fill its lower half from the upper.
     """
     head, n, replaced = starts.size - 1, signs.size, 0
     down, across, spare = work[0], work[1], work[2]
@@ -106,12 +106,11 @@ def eliminate(
         while q < last:
             k = by_row[q]
             at, run = cursor[k], 1
-            length = (starts[k + 1] if j < head else stops[k]) - at
+            length = starts[k + 1] - at
             # A column and its parent with as many entries left have the same rows, and share one scatter.
             while length > 16 and q + run < last:
                 child, parent = by_row[q + run - 1], by_row[q + run]
-                stop = starts[parent + 1] if j < head else stops[parent]
-                if rows[starts[child]] != parent or stop - cursor[parent] != length:
+                if rows[starts[child]] != parent or starts[parent + 1] - cursor[parent] != length:
                     break
                 run += 1
             if run >= 4:
@@ -134,8 +133,9 @@ def eliminate(
         if j >= head:
             tail[j - head, j - head] -= down[j]
             for i in range(j + 1, n):
-                tail[j - head, i - head] -= down[i] if symmetric else across[i]
-                tail[i - head, j - head] -= down[i]
+                a, b = j - head, i - head
+                tail[a, b] -= down[i] if symmetric else across[i]
+                tail[b, a] = tail[a, b] if symmetric else tail[b, a] - down[i]
                 down[i] = across[i] = 0.0
             continue
         pivots[j] -= down[j]
