@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from fbhf_solvers.interior.barrier import Orthant
 from fbhf_solvers.interior.nonsymmetric import ExponentialBarrier, PowerBarrier
@@ -51,3 +52,12 @@ def test_the_longest_step_stops_at_or_before_the_apex(name):
         barrier.update(s, lam)
         primal, dual = barrier.longest(-2 * s, lam)
     assert 0.35 < primal <= 0.5 + 1e-12 and dual >= 1
+
+
+@pytest.mark.parametrize("way", ["_schur_by_entries", "_schur_by_columns"])
+def test_a_semidefinite_schur_complement_matches_solves_with_its_columns(way):
+    rng, barrier = np.random.default_rng(0), SemidefiniteBarrier(7, 1)
+    barrier.update(*(barrier.centre() + 0.1 * rng.normal(size=(2, barrier.size))))
+    G = rng.normal(size=(barrier.size, 5)) * (rng.random((barrier.size, 5)) < 0.2)
+    expected = np.array([barrier.solve(column) for column in G.T]) @ G
+    assert getattr(barrier, way)(sp.csr_array(G.T)) == pytest.approx(expected)

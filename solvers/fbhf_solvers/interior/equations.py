@@ -4,10 +4,12 @@ Each finite limit of an entry, and each entry in a cone, has a slack s = sign (w
 Equality rows have a free multiplier instead.
 """
 
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Indices, Vector
 from ..blocks import place_columns
@@ -83,7 +85,6 @@ class Equations:
         self._system = SaddleSystem(
             kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance
         )
-        self._blocks: list = []
 
     def _measure_origin(self, origin: Vector) -> None:
         """How far the origin is from feasible and from stationary gives the units of length and force."""
@@ -118,15 +119,14 @@ class Equations:
         return np.bincount(self.entry[: values.size], values, size).astype(float, copy=False)
 
     def cost(self, jacobian: LinearMap, budget: float) -> Cost:
-        flops = memory = 0.0
-        for barrier, _, columns in self._eliminated:
-            count = columns.size
-            flops += count * (
-                4 * barrier.order**3 + 200 * barrier.order**2 + count * barrier.size + count**2 / 3
-            )
-            flops += 60 * barrier.order**3 + 1e7
-            memory += 8.0 * count * (barrier.size + 4 * count)
-        if flops / _DENSE_FLOPS > budget or memory > 4e9:
+        flops = 0.0
+        sizes = [(barrier.size, columns.size) for barrier, _, columns in self._eliminated]
+        memory = sum(8.0 * count * (size + 4 * count) for size, count in sizes)
+        if memory > 4e9:
+            return Cost(np.inf, np.inf, memory)
+        for barrier, _, rows in self._blocks:
+            flops += barrier.schur_flops(rows) + rows.shape[0] ** 3 / 3 + 60 * barrier.order**3 + 1e7
+        if flops / _DENSE_FLOPS > budget:
             return Cost(np.inf, np.inf, memory)
         ratios = (self.length / self.strength) * self.unit**2
         least = 1e-30 / ratios
@@ -164,11 +164,16 @@ class Equations:
             jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
         return jacobian, self.work.symmetric, Weights(shift[:n] + self._stiffness[:n]), on_rows
 
+    @cached_property
+    def _blocks(self) -> list[tuple[SemidefiniteBarrier, LinearMap, sp.csr_array]]:
+        """Each eliminated cone, the variables that it holds, and its rows' transpose on those."""
+        blocks = []
+        for barrier, place, columns in self._eliminated:
+            pick = LinearMap.selection(columns, self.work.n)
+            blocks.append((barrier, pick, (pick @ self._rows(place).T).tosparse()))
+        return blocks
+
     def _schur_complements(self) -> list[LinearMap]:
-        if not self._blocks:
-            for barrier, place, columns in self._eliminated:
-                pick = LinearMap.selection(columns, self.work.n)
-                self._blocks.append((barrier, pick, (pick @ self._rows(place).T).tosparse()))
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
     def solve(

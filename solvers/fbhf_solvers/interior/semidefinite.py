@@ -9,7 +9,8 @@ from ..resolvents.spectral import Svec
 from ..systems import Weights
 from .barrier import Barrier, reach
 
-_CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES, _MOST_USED_ENTRIES = 2_000_000, 4000
+_REAL_SAVING = 5e7  # flops
 
 
 class SemidefiniteBarrier(Barrier):
@@ -43,8 +44,33 @@ class SemidefiniteBarrier(Barrier):
         r = self._r_inverse
         return self._vectors(r.mT @ (r @ self._matrices(v) @ r.mT) @ r).ravel()
 
+    def schur_flops(self, transposed: sp.csr_array) -> float:
+        return min(self._flops_by_columns(transposed), self._flops_by_entries(transposed))
+
+    def _flops_by_columns(self, transposed: sp.csr_array) -> float:
+        count = transposed.shape[0]
+        return count * (4.0 * self.order**3 + 200 * self.order**2 + count * self.size)
+
+    def _flops_by_entries(self, transposed: sp.csr_array) -> float:
+        used = np.unique(transposed.indices).size
+        flops = 400.0 * used**2 + 20 * transposed.nnz * (used + transposed.shape[0])
+        return flops if used <= _MOST_USED_ENTRIES else np.inf
+
     def schur(self, transposed: sp.csr_array) -> Vector:
         """Gᵀ H⁻¹ G for one cone, given Gᵀ."""
+        # Scaling the columns is the more accurate way, so it is left only for a real saving.
+        saving = self._flops_by_columns(transposed) - self._flops_by_entries(transposed)
+        return (self._schur_by_entries if saving > _REAL_SAVING else self._schur_by_columns)(transposed)
+
+    def _schur_by_entries(self, transposed: sp.csr_array) -> Vector:
+        """H⁻¹ is written out between the entries of the cone that G uses."""
+        used, W = np.unique(transposed.indices), self._r_inverse[0].T @ self._r_inverse[0]
+        i, j = self._svec.rows[used], self._svec.columns[used]
+        inverse = W[i][:, i] * W[j][:, j] + W[i][:, j] * W[j][:, i]
+        stretched = transposed[:, used] @ sp.diags_array(self._svec.stretch[used] / np.sqrt(2))
+        return np.asarray(stretched @ (stretched @ inverse).T)
+
+    def _schur_by_columns(self, transposed: sp.csr_array) -> Vector:
         r, chunk = self._r_inverse, max(1, _CHUNK_ENTRIES // self.order**2)
         scaled = np.empty(transposed.shape)
         for start in range(0, len(scaled), chunk):
