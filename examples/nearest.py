@@ -16,12 +16,13 @@ def main() -> dict[str, np.ndarray]:
     # The operator vanishes on the whole polygon A x <= b, so every point of it is a solution.
     problem = fm.VariationalInequality(fm.grad(cp.sum_squares(cp.pos(A @ x - b)), x), x)
 
-    def path(algorithm: str) -> np.ndarray:
+    def path(algorithm: str, tol: float) -> np.ndarray:
         x.value, points = START, [START]
-        problem.solve(algorithm=algorithm, tol=1e-4, callback=lambda info: points.append(info.iterate[x]))
+        problem.solve(algorithm=algorithm, tol=tol, callback=lambda info: points.append(info.iterate[x]))
         return np.array([*points, x.value])
 
-    paths = {"Method 1": path("method1"), "Method 2": path("method2")}
+    # Method 2's error falls only like 1/k, so it is asked for just what a picture can show.
+    paths = {"Method 1": path("method1", 1e-4), "Method 2": path("method2", 1e-2)}
     problem.solve(nearest_to={x: START})
     ends = {name: points[-1] for name, points in paths.items()} | {"nearest_to": x.value}
     for name, end in ends.items():

@@ -27,6 +27,7 @@ class BlockSum:
         self.blocks = [(resolvent, _as_place(place)) for resolvent, place in blocks if resolvent.size]
         self.complete = sum(resolvent.size for resolvent, _ in self.blocks) == size
         self.work = sum(resolvent.work() + 1000 for resolvent, _ in self.blocks)
+        self.curved = any(resolvent.curved for resolvent, _ in self.blocks)
         whole = len(self.blocks) == 1 and self.complete and isinstance(self.blocks[0][1], slice)
         self._whole = self.blocks[0][0] if whole else None
 
@@ -94,6 +95,12 @@ class BlockSum:
         largest = np.zeros(self.size)
         np.maximum.at(largest, self.groups, values)
         return largest[self.groups]
+
+    def stiffness(self, u: Vector) -> Vector:
+        out = np.zeros(self.size)
+        for resolvent, place in self.blocks:
+            out[place] = resolvent.stiffness(u[place])
+        return out
 
     def support(self, y: Vector) -> tuple[Vector, float]:
         return self._bound(y, np.zeros(self.size), lambda resolvent, part: resolvent.support(part))

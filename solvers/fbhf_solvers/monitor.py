@@ -19,6 +19,8 @@ INTERRUPTED = "The callback asked to stop."
 
 _OVERFLOW = 1e100
 _ROUGH = 0.5  # residuals above this do not tell points apart
+_SHARP = 1e-13  # a certificate's leftover
+_NOWHERE, _BENEFIT_OF_DOUBT = 1e-3, 0.05  # a residual, and estimated seconds
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
 
 
@@ -98,6 +100,9 @@ class Monitor:
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.least_magnitude = math.inf
         self.certificate: certificates.Certificate | None = None
+        self._suspected: tuple[certificates.Certificate, str] | None = None
+        self._nearest_miss = {INFEASIBLE: math.inf, UNBOUNDED: math.inf}
+        self._last_chance, self.path_tried = math.inf, False
         self._rank, self._latest_residual, self._unproductive = math.inf, math.inf, 0
 
     @property
@@ -123,6 +128,8 @@ class Monitor:
         if _ROUGH < residual < math.inf:
             rank = _ROUGH + residuals.magnitude
         self.least_magnitude = min(self.least_magnitude, residuals.magnitude)
+        for status, miss in (INFEASIBLE, residuals.primal), (UNBOUNDED, residuals.dual):
+            self._nearest_miss[status] = min(self._nearest_miss[status], miss)
         if rank < self._rank or (rank == self._rank and residual < self.residual):
             self.best, self.residuals, self._rank = candidate, residuals, rank
         earlier, self.latest = self.latest, candidate
@@ -134,17 +141,30 @@ class Monitor:
         if self._unproductive >= 2 and not self.passed:
             self.seek_certificate(candidate.x - earlier.x, candidate.y - earlier.y)
             self.seek_certificate(candidate.x, candidate.y)
+        if self.ledger.spent > self._last_chance:
+            self.accept_suspicion()
         return residual
 
     def seek_certificate(self, ray: Vector, y: Vector) -> None:
         """Without a solution the iterates drift, and their direction proves it."""
         work, sizes = self.work, self.test.sizes
-        if certificate := certificates.infeasibility(work, sizes, y):
+        certificate, status = certificates.infeasibility(work, sizes, y), INFEASIBLE
+        if certificate is None:
+            certificate, status = certificates.unboundedness(work, sizes, ray, y), UNBOUNDED
+        if certificate is None:
+            return
+        if certificate.leftover <= _SHARP:
             self.certificate = certificate
-            raise Finished(INFEASIBLE)
-        if certificate := certificates.unboundedness(work, sizes, ray, y):
-            self.certificate = certificate
-            raise Finished(UNBOUNDED)
+            raise Finished(status)
+        if self._suspected is None or certificate.leftover < self._suspected[0].leftover:
+            self._suspected = certificate, status
+        self._last_chance = min(self._last_chance, 2 * self.ledger.spent + _BENEFIT_OF_DOUBT)
+
+    def accept_suspicion(self) -> None:
+        """A certificate that is not sharp counts only if no point has come near what it calls impossible."""
+        if self._suspected is not None and self._nearest_miss[self._suspected[1]] > _NOWHERE:
+            self.certificate, status = self._suspected
+            raise Finished(status)
 
     def guard(self, z: Vector) -> None:
         if not peak(z) < _OVERFLOW or np.isnan(z).any():

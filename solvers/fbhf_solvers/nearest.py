@@ -20,7 +20,7 @@ from .strategy import STALLED
 from .workspace import Workspace
 
 _FIRST_PULL, _LAST_PULL = 1e-3, 1e-11  # the added term, as a share of the operator's size
-_RATIO = 50.0
+_RATIO, _DISTANT = 50.0, 30.0
 _TIGHTEST = 1e-12
 
 
@@ -54,8 +54,9 @@ class _Continuation:
     def _apart(self, a: Vector, b: Vector) -> float:
         """The distance between two points, relative to the size of the first."""
         nearest, scale = self._nearest, self._work.scaling.primal
-        floor = 1e-2 * self._found.monitor.test.sizes.length.low * scale
-        size = np.maximum(np.maximum(np.abs(a), 1e-3 * np.abs(self._point)), floor)
+        length = self._found.monitor.test.sizes.length.low * scale
+        # A point that is far away must not loosen the test.
+        size = np.maximum(np.abs(a), np.clip(1e-3 * np.abs(self._point), 1e-2 * length, length))
         return _norm((a - b)[nearest.indices], nearest) / _norm(size[nearest.indices], nearest)
 
     def settle(self) -> Verdict:
@@ -65,12 +66,17 @@ class _Continuation:
             return best
         sizes = best.monitor.test.sizes
         strength = max(sizes.force.low, peak(work.scaling.primal * work.operator(current.x)))
-        unit = strength / peak(work.scaling.primal * self._weights * (current.x - self._point))
+        per_length = work.scaling.primal * self._weights
+        farthest = peak(per_length * (current.x - self._point))
+        entries = per_length * np.maximum(np.abs(current.x), sizes.length.low * work.scaling.primal)
+        # A pull sized for a very distant entry would not move the others, so then begin with a stronger one.
+        boost = max(1.0, farthest / (_DISTANT * float(np.median(entries[self._nearest.indices]))))
+        unit = strength / farthest
         earlier: Candidate | None = None
         estimate: Vector | None = None
-        pull, reason = _FIRST_PULL, "Its estimates did not agree."
+        pull, reason = boost * _FIRST_PULL, "Its estimates did not agree."
         while pull > _LAST_PULL:
-            stage = self._regularised(pull * unit, current, max(tol * pull * 1e-2, _TIGHTEST))
+            stage = self._regularised(pull * unit, current, max(tol * pull / boost * 1e-2, _TIGHTEST))
             if stage.status != OPTIMAL and not (
                 stage.reason == STALLED and stage.monitor.residual < 10 * tol * pull
             ):

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Indices, Vector
+from .arrays import Indices, Vector, vector
 from .linear import LinearMap
 from .resolvents.base import Resolvent
 
@@ -69,6 +69,11 @@ class Term:
         u = self.offset.copy()
         self.inner.add_to(x, u)
         return u
+
+    @cached_property
+    def curvature_bound(self) -> LinearMap:
+        """innerᵀ curvature inner, for a term that has a curvature."""
+        return self.left @ (LinearMap.diagonal(vector(self.field.curvature, self.offset.size)) @ self.inner)
 
     @cached_property
     def _as_affine(self) -> tuple[LinearMap, Vector] | None:

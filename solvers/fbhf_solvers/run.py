@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Vector
+from .arrays import Vector, peak
 from .checks.stopping import StoppingTest
 from .errors import ModelError, NumericalError, OutOfTime
 from .feasibility import least_norm, least_violation
 from .monitor import INTERRUPTED, Finished, Ledger, Monitor
 from .options import Options
-from .problem import Candidate, Problem
+from .problem import Candidate
 from .result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from .stages.named import NamedStage, constants_for
 from .start import finite_point, fitted_multipliers, standing_pair
@@ -22,6 +22,8 @@ from .strategy import STALLED, Strategy
 from .workspace import Workspace
 
 _MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
+_FRESH_STARTS = 4
+_SMALL, _CLOSEST = 500, 1e-13  # unknowns, and the tolerance of a closer look at them
 _NEARLY, _EXACT = 1e2, 1e-11
 _PATIENCE, _FAR = 5000, 1e-2  # a named method that is still this far off may have nothing to find
 
@@ -89,6 +91,8 @@ class Run:
             status, reason = end.status, end.reason
         except OutOfTime:
             status, reason = USER_LIMIT, "The time limit was reached."
+        if status == OPTIMAL and self.monitor.best is not first:
+            self._look_closer()
         monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.ledger.interrupted:
             status, reason = OPTIMAL, None
@@ -103,14 +107,17 @@ class Run:
         try:
             first = strategy.first_round(warm)
         except NumericalError:
+            self.monitor.accept_suspicion()
             self._start_afresh()
             raise
+        self.monitor.accept_suspicion()
         self._start_afresh()
         self._question_feasibility()
+        self._scale_columns_first()
         strategy.take_turns(first)
 
-    def _one_round(self, problem: Problem, start: Start, tol: float) -> Monitor:
-        monitor = Run(Workspace(problem), self.ledger, start, tol=tol).monitor
+    def _one_round(self, work: Workspace, start: Start, tol: float) -> Monitor:
+        monitor = Run(work, self.ledger, start, tol=tol).monitor
         with suppress(NumericalError, Finished):
             monitor.check(monitor.best)
             Strategy(monitor).first_round(False)
@@ -118,27 +125,59 @@ class Run:
             raise Finished(USER_LIMIT, INTERRUPTED)
         return monitor
 
+    def _look_closer(self) -> None:
+        """A small objective may be a zero one, or one that a huge penalty hides. Only more digits tell."""
+        monitor, work = self.monitor, self.work
+        if monitor.residuals.vague and self._automatic and not self._auxiliary and work.n + work.m <= _SMALL:
+            with suppress(Finished, OutOfTime):
+                closer = self._one_round(work, Start(monitor.best.x, monitor.best.y), _CLOSEST)
+                monitor.check(closer.best)
+
     def _start_afresh(self) -> None:
-        """A nonlinear operator was scaled at the start, where it may be nothing like it is at a solution."""
-        if self._auxiliary or not self.work.nonlinear:
+        """A curved force was scaled at the start, where it may be nothing like it is at a solution."""
+        if self._auxiliary or not self.work.curved:
             return
-        for x in [np.zeros(self.work.n)] * bool(self._start.x.any()) + [self.monitor.best.x]:
-            with suppress(ModelError):
-                monitor = self._one_round(
-                    self.work.problem, Start(x, np.zeros(self.work.m)), self.monitor.test.tol
-                )
-                if monitor.passed:
-                    self.monitor = monitor
-                    raise Finished(OPTIMAL)
+        if self.work.nonlinear and self._start.x.any():
+            self._round_from(np.zeros(self.work.n))
+        x = self.monitor.best.x
+        for _ in range(_FRESH_STARTS):
+            before, x = x, self._round_from(x)
+            if peak(x - before) <= 0.5 * min(peak(x), peak(before)):
+                return
+
+    def _round_from(self, x: Vector) -> Vector:
+        """Finishes if the round passes, and otherwise gives its best point."""
+        work = Workspace(self.work.problem)
+        try:
+            work.keep("scaling", work.scaling_at(finite_point(work, x), local=True))
+            monitor = self._one_round(work, Start(x, np.zeros(work.m)), self.monitor.test.tol)
+        except ModelError:
+            return x
+        if monitor.passed:
+            self.monitor = monitor
+            raise Finished(OPTIMAL)
+        return monitor.best.x
+
+    def _scale_columns_first(self) -> None:
+        """Where the path failed, the variables' units may have misled the equilibration."""
+        monitor, work = self.monitor, self.work
+        if work.m and monitor.path_tried and not self._auxiliary:
+            other = Workspace(work.problem, columns_first=True)
+            monitor.check(self._one_round(other, self._start, _MARGIN * monitor.test.tol).best)
+            if monitor.passed:
+                raise Finished(OPTIMAL)
 
     def _question_feasibility(self) -> None:
         """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
         monitor, work = self.monitor, self.work
         if not self._auxiliary and monitor.residuals.primal > _NEARLY * monitor.test.tol:
             self.ledger.muted = True
-            y = self._one_round(least_violation(work), Start(np.zeros(work.n + work.m)), _EXACT).best.y
+            y = self._one_round(
+                Workspace(least_violation(work)), Start(np.zeros(work.n + work.m)), _EXACT
+            ).best.y
             self.ledger.muted = False
             monitor.seek_certificate(np.zeros(work.n), y)
+        monitor.accept_suspicion()
 
     def _run_named(self) -> None:
         monitor = self.monitor

@@ -18,9 +18,8 @@ _FITTING_STEPS = 500
 
 def finite_point(work: Workspace, x: Vector) -> Vector:
     """A point in the domain of g at which F is finite: the one nearest `x` if that will do."""
-    tiny, point = np.full(work.n, 1e-200), np.empty(work.n)
     for guess in _guesses(work, x):
-        work.g.prox(guess, tiny if all(r.indicator for r, _ in work.g.blocks) else 1e186 * tiny, point)
+        point = _in_sets(work, guess)
         if np.isfinite(point).all() and (not work.nonlinear or peak(work.operator(point)) < 1e150):
             return point
     for term in work.nonlinear:
@@ -32,6 +31,13 @@ def finite_point(work: Workspace, x: Vector) -> Vector:
     raise ModelError(
         "The operator is not finite at any start that was tried. Give a start at which it is finite."
     )
+
+
+def _in_sets(work: Workspace, x: Vector) -> Vector:
+    """About the nearest point in the domain of g."""
+    step, point = 1e-200 if all(r.indicator for r, _ in work.g.blocks) else 1e-14, np.empty(work.n)
+    work.g.prox(x, np.full(work.n, step), point)
+    return point
 
 
 def _guesses(work: Workspace, x: Vector) -> Iterator[Vector]:
@@ -56,7 +62,7 @@ def _towards_domains(work: Workspace, x: Vector, size: float, lower: Vector, upp
             miss = np.clip(u, low + margin, high - margin) - u
             pull = term.inner.T.apply(miss)
             if pull.any():
-                x = np.clip(x + (miss @ miss) / (pull @ pull) * pull, lower, upper)
+                x = np.clip(_in_sets(work, x + (miss @ miss) / (pull @ pull) * pull), lower, upper)
     return x
 
 

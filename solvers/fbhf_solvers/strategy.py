@@ -44,6 +44,7 @@ class Strategy:
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.ledger, self.work = monitor, monitor.ledger, monitor.work
         self._inside = monitor.best.x
+        self._breakdown: NumericalError | None = None
 
     def first_round(self, warm: bool) -> Stage:
         """Each stage that is worth its cost, once. Returns the first-order stage, unless `Finished` is raised.
@@ -62,10 +63,21 @@ class Strategy:
         elif smoothed:
             self._race(first, path_seconds)
         if smoothed and self._fits(smoothed.cost):
-            self._run(InteriorStage(self.monitor, smoothed), math.inf)
+            path = InteriorStage(self.monitor, smoothed)
+            self._run(path, math.inf)
+            if path.paused:
+                self._newton(1e6, _POLISH_STEPS, longest=2 * smoothed.step_seconds)
+                self._finish_if_passed()
+                self._run(path, math.inf)
             self._newton(1e6, 30)
         self._finish_if_passed()
+        self._raise_breakdown()
         return first
+
+    def _raise_breakdown(self) -> None:
+        """It waits for the other stages: the path never meets a boundary at which the operator is infinite."""
+        if self._breakdown is not None:
+            raise self._breakdown
 
     def _finish_if_passed(self) -> None:
         if self.monitor.passed:
@@ -74,10 +86,10 @@ class Strategy:
     def _run(self, stage: Stage, seconds: float) -> None:
         try:
             stage.run(seconds)
-        except NumericalError:
-            if isinstance(stage, FirstOrderStage):  # the others are only faster ways, which may be given up
-                raise
+        except NumericalError as error:
             stage.exhausted = True
+            if isinstance(stage, FirstOrderStage):  # the others are only faster ways, which may be given up
+                self._breakdown = error
         smoothed = self.monitor.best.slack is not None
         if self.monitor.passed and (smoothed or stage.iteration.split.seconds < 1e-4):
             cheap = 3e-2 if smoothed else 5e-3
@@ -162,6 +174,7 @@ class Strategy:
                     stage = stages[index] = make(turn)
                 if stage is not None:
                     self._run(stage, seconds)
+            self._raise_breakdown()
             improved = monitor.residual < 0.7 * residual or monitor.least_magnitude < 0.7 * magnitude
             idle = 0 if improved else idle + 1
             turn, seconds = turn + 1, 2 * seconds

@@ -31,8 +31,30 @@ def _term_jacobian(term: Term, x: Vector) -> LinearMap | None:
     return None if core is None else term.left @ (core @ term.inner)
 
 
+def _sharpened(blocks: BlockSum, points: Vector, slopes: Vector, steps: Vector, primal: bool) -> float:
+    """A resolvent's subgradient is a difference of two points, which loses a slight slope at a large point.
+
+    Smooth functions get their own gradient there. Returns Σ u²/step over the other functions.
+    """
+    blur = 0.0
+    for resolvent, at in blocks.blocks:
+        if resolvent.indicator:
+            continue
+        u, rates = points[at], 1 / steps[at] if primal else steps[at]
+        if resolvent.curved:
+            exact, (lower, upper) = resolvent.gradient(u), resolvent.bounds()
+            better = (resolvent.stiffness(u) < rates) & np.isfinite(exact) & (lower < u) & (u < upper)
+            slopes[at] = np.where(better, exact, slopes[at])
+        else:
+            blur += float(u @ (u * rates))
+    return blur
+
+
 class Workspace:
-    def __init__(self, problem: Problem, earlier: "Workspace | None" = None) -> None:
+    def __init__(
+        self, problem: Problem, earlier: "Workspace | None" = None, columns_first: bool = False
+    ) -> None:
+        self.columns_first = columns_first
         self.problem, self.n, self.m = problem, problem.size, problem.rows
         if earlier and earlier.n == self.n and _same(problem.direct, earlier.problem.direct):
             self.g: BlockSum = earlier.g
@@ -43,6 +65,8 @@ class Workspace:
         else:
             self.h = BlockSum(self.m, problem.row_blocks)
         self.nonlinear = tuple(term for term in problem.terms if not term.field.linear)
+        self.curved = bool(self.nonlinear) or self.g.curved or self.h.curved
+        """Whether the problem's scale depends on the point."""
         self.symmetric = not problem.linear.chains and all(
             term.field.symmetric and term.outer is None for term in problem.terms
         )
@@ -75,9 +99,20 @@ class Workspace:
     def scaling(self) -> Scaling:
         return self._kept["scaling"]
 
-    def scaling_at(self, x: Vector) -> Scaling:
-        jacobian = self.jacobian(x) or self.matrix
-        return equilibrate(jacobian, self.symmetric, self.problem.K, self.g, self.h)
+    def scaling_at(self, x: Vector, local: bool = False) -> Scaling:
+        """`local` takes every curvature at x. At a mere start, a term's bound says more, and a set's says nothing."""
+        bounded = [term for term in self.nonlinear if term.field.curvature is not None and not local]
+        parts = [
+            term.curvature_bound if term in bounded else _term_jacobian(term, x) for term in self.nonlinear
+        ]
+        jacobian = LinearMap.sum([self.matrix, *filter(None, parts)]) if all(parts) else self.matrix
+        if local and (self.g.curved or self.h.curved):
+            on_x, on_rows = (
+                LinearMap.diagonal(np.nan_to_num(stiffness, posinf=0.0))
+                for stiffness in (self.g.stiffness(x), self.h.stiffness(self.rows_at(x).clip(*self.h.bounds)))
+            )
+            jacobian = jacobian + on_x + self.problem.K.T @ (on_rows @ self.problem.K)
+        return equilibrate(jacobian, self.symmetric, self.problem.K, self.g, self.h, self.columns_first)
 
     @property
     def matrix(self) -> LinearMap:
@@ -133,9 +168,9 @@ class Workspace:
         self, point: Vector, x: Vector, u: Vector, y: Vector, tau: Vector, sigma: Vector
     ) -> Candidate:
         """x is the resolvent of g at `point`, and (u, y) came from that of h. The arrays are copied."""
-        blur = sum(float(x[at] @ (x[at] / tau[at])) for r, at in self.g.blocks if not r.indicator)
-        blur += sum(float(u[at] @ (u[at] * sigma[at])) for r, at in self.h.blocks if not r.indicator)
-        return Candidate(x.copy(), (point - x) / tau, u.copy(), y.copy(), blur=_EPSILON * blur)
+        normal, y = (point - x) / tau, y.copy()
+        blur = _sharpened(self.g, x, normal, tau, True) + _sharpened(self.h, u, y, sigma, False)
+        return Candidate(x.copy(), normal, u.copy(), y, blur=_EPSILON * blur)
 
     @cached_property
     def operator_work(self) -> float:

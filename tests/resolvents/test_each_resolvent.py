@@ -169,6 +169,17 @@ def test_moreau_s_identity_and_firm_nonexpansiveness(name):
         assert moved @ moved <= moved @ (v - w) + 1e-8
 
 
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name][0].curved])
+def test_a_smooth_function_s_derivatives_agree_with_its_prox(name):
+    resolvent, nudge = CASES[name][0], 1e-7
+    for v in points(5, 4):
+        u = resolvent(v)
+        inside = (u > resolvent.bounds()[0] + 1e-3) & (u < resolvent.bounds()[1] - 1e-3)
+        assert resolvent.gradient(u)[inside] == pytest.approx((v - u)[inside], abs=1e-7)
+        difference = (resolvent.gradient(u + nudge) - resolvent.gradient(u - nudge)) / (2 * nudge)
+        assert resolvent.stiffness(u)[inside] == pytest.approx(difference[inside], rel=1e-4)
+
+
 @every_case
 def test_support_and_recession_bound_every_point_and_subgradient(name):
     resolvent = CASES[name][0]

@@ -9,7 +9,7 @@ that there is none; with d = 0 it proves that the constraints are infeasible.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Certificate:
     ray: Vector
     y: Vector
     normal: Vector
+    leftover: float = 0.0
+    """The share of its terms that remains of what must vanish. Above rounding, it may be ill-conditioning."""
 
 
 @dataclass
@@ -40,11 +42,11 @@ class _Leftover:
     reach: float
     sources: list[tuple[LinearMap, Vector]]
 
-    def vanishes(self) -> bool:
+    def share(self) -> float:
         if not self.vector.any():
-            return True
+            return 0.0
         terms = self.scale * sum(linear.magnitudes(np.abs(v)) for linear, v in self.sources)
-        return bool((self.scale * np.abs(self.vector) <= _CANCELLATION * terms + _ROUNDING).all())
+        return float(np.max(np.maximum(self.scale * np.abs(self.vector) - _ROUNDING, 0) / (terms + 1e-300)))
 
 
 def infeasibility(work: Workspace, sizes: Sizes, y: Vector) -> Certificate | None:
@@ -60,17 +62,20 @@ def unboundedness(work: Workspace, sizes: Sizes, ray: Vector, y: Vector) -> Cert
 
 
 def _search(work: Workspace, sizes: Sizes, ray: Vector, y: Vector) -> Certificate | None:
+    found = None
     for clean_ray, clean_y in _without_noise(work, ray, y):
         certificate, terms, leftovers = _bound(work, sizes, clean_ray, clean_y)
         margin = -sum(terms)
         doubt = sum(peak(part.scale * part.vector) * part.reach for part in leftovers)
         if not margin > max(doubt, _CANCELLATION * sum(map(abs, terms))):
-            return None
-        if margin > _RADIUS * doubt and all(part.vanishes() for part in leftovers):
-            return certificate
+            break
+        if margin > _RADIUS * doubt:
+            leftover = max(part.share() for part in leftovers)
+            if leftover <= (found.leftover if found else _CANCELLATION):
+                found = replace(certificate, leftover=leftover)
         if margin < 1e3 * doubt:
-            return None
-    return None
+            break
+    return found
 
 
 def _without_noise(work: Workspace, ray: Vector, y: Vector) -> Iterator[tuple[Vector, Vector]]:

@@ -74,6 +74,8 @@ class Sizes:
         self.force = force or Range(1.0, 1.0, 1.0)
         self.weight = self.force.low / self.length.low
         """Force over length: the first guess at the balance between primal and dual steps."""
+        self.longest_span = np.maximum(np.abs(start), 1.0)
+        """Caps the length over which a curved force is probed, as one far from its zero suggests any length."""
         self.largest_row = float(rows.max(initial=0)) or self.length.largest
         self.largest_force = max(self.force.largest, scaling.curvature * self.length.largest)
         self.largest_length = max(self.length.largest, self.force.largest * bool(scaling.curvature))

@@ -8,17 +8,19 @@ import numpy as np
 from ..arrays import Vector, peak
 from ..jit import kernel
 from ..options import Options
-from ..problem import Candidate, Term
+from ..problem import Candidate
 from ..workspace import Workspace
+from .curved_force import CurvedForce
 from .sizes import Sizes
 
 _CANCELLED_FORCE = 1e-2  # of the summed magnitudes, for an entry whose terms cancel by chance
 _CANCELLED_ROW = 1e-3
-_CANCELLED_OBJECTIVE = 1e-4
+_CANCELLED_OBJECTIVE, _NEGLIGIBLE, _LEAST_FLOOR = 1e-4, 1e-6, 1e-3
+_UNCANCELLED_SLACK, _FEW_DIGITS = 100.0, 10.0
 _FLOOR_WITH_DATA = 1e-3
 _FLOOR_WITHOUT_DATA = 1e-1
 _ROUNDING, _EPSILON = 1e-13, 1e-15
-_NUDGE = 1e-4
+_POOLED_SLACK = 1e3  # times the tolerance, for one of the entries that are judged together
 
 
 class Residuals(NamedTuple):
@@ -29,6 +31,8 @@ class Residuals(NamedTuple):
     gap: float
     magnitude: float = math.inf
     """A plain norm of all three. Far from a solution the others stay near 1, and only this shows progress."""
+    vague: bool = False
+    """Whether the objective is so much smaller than its terms that the gap leaves few of its digits sure."""
 
     @property
     def worst(self) -> float:
@@ -93,7 +97,7 @@ class StoppingTest:
             )
             primal = self._feasibility(rows - candidate.u, row_size)
 
-        gap = 0.0
+        gap, vague = 0.0, False
         if candidate.slack is not None:
             scaling = work.scaling
             x_size = work.g.pooled(np.maximum(x_size, _FLOOR_WITHOUT_DATA * length * scaling.primal))
@@ -105,8 +109,13 @@ class StoppingTest:
             gap = _worst_ratio(candidate.slack, products, self._extra)
         if work.problem.optimisation:
             floor = _FLOOR_WITH_DATA * length * force_floor
-            gap = max(self._duality_gap(candidate, force, rows, floor), gap)
-        return Residuals(primal, dual, gap, magnitude)
+            relative, vague = self._duality_gap(candidate, force, rows, floor)
+            gap = max(relative, gap)
+        elif candidate.blur:
+            y_size = np.maximum(np.abs(y), force_floor * work.scaling.dual)
+            terms = float(np.abs(x) @ force_size) + float(np.abs(candidate.u) @ y_size)
+            gap = max(candidate.blur / (terms + 1e-300), gap)
+        return Residuals(primal, dual, gap, magnitude, vague)
 
     def _stationarity(
         self, candidate: Candidate, x_size: Vector, product: Vector, length: float
@@ -121,22 +130,20 @@ class StoppingTest:
             force += pull
             np.maximum(size, np.abs(pull), out=size)
             spread += work.problem.K.T.magnitudes(np.abs(candidate.y))
-        for term in work.nonlinear:
-            value = np.zeros(work.n)
-            term.add_to(candidate.x, value)
-            force += value
-            size = np.maximum(
-                size, np.maximum(np.abs(value), self._inner_terms(term, candidate.x, value, length))
-            )
+        curved = CurvedForce(work, sizes, candidate, length) if work.curved else None
+        if curved is not None:
+            force += curved.value
+            size = np.maximum(size, curved.size)
         # What is within the rounding of its own sum counts as zero, or a large x would magnify it in the gap.
         rounding = np.minimum(_EPSILON * spread, 1e-2 * self.tol * sizes.largest_force / scale)
         force -= np.clip(force, -rounding, rounding)
         largest = peak(scale * np.maximum(size, spread))
         floor = sizes.force.floor(largest)
         noise = min(_ROUNDING / self.tol * largest, sizes.largest_force)
-        _floored(
-            size, spread, scale, _CANCELLED_FORCE, sizes.largest_force, floor * self._force_floors, noise
-        )
+        floors = floor * self._force_floors
+        if curved is not None:
+            floors = curved.local_floors(floors, size, force)
+        _floored(size, spread, scale, _CANCELLED_FORCE, sizes.largest_force, floors, noise)
         return force, work.g.pooled(size), floor
 
     def _dual_residual(self, force: Vector, size: Vector) -> float:
@@ -145,21 +152,9 @@ class StoppingTest:
             return _worst_ratio(force, size, self._extra)
         scale = self.work.scaling.primal * self._penalised
         together = float(np.linalg.norm(scale * force) / np.linalg.norm(scale * (size + self._extra)))
-        return max(together, _worst_ratio(force * ~self._penalised, size, self._extra))
-
-    def _inner_terms(self, term: Term, x: Vector, value: Vector, length: float) -> Vector:
-        """|Jx| by a difference: terms that cancel inside a nonlinear operator show in how it changes with x."""
-        lowest = _FLOOR_WITH_DATA * length * self.work.scaling.primal
-        shift = _NUDGE * np.copysign(np.maximum(np.abs(x), lowest), x)
-        lower, upper = self.work.g.bounds
-        sizes = []
-        for nudged in (x + shift, x - shift):
-            change = -value
-            term.add_to(np.clip(nudged, lower, upper), change)
-            if np.isfinite(change).all() and change.any():
-                sizes.append(np.abs(change) / _NUDGE)
-        # The smaller side, so that a nearby pole or jump does not count.
-        return np.minimum(sizes[0], sizes[-1]) if sizes else np.zeros(x.size)
+        return max(
+            together, _worst_ratio(np.where(self._penalised, force / _POOLED_SLACK, force), size, self._extra)
+        )
 
     def _rows(
         self, candidate: Candidate, x_size: Vector, length: float, longest: float
@@ -181,21 +176,23 @@ class StoppingTest:
         worst = 0.0
         for _, place in self._penalties:
             scale = self.work.scaling.dual[place]
-            whole = np.linalg.norm(scale * (size[place] + self._extra))
+            whole = np.linalg.norm(scale * (size[place] + self._extra)) + 1e-300
             worst += float(np.linalg.norm(scale * residual[place]) / whole)
-            residual[place] = 0.0
+            residual[place] /= _POOLED_SLACK
         return max(worst, _worst_ratio(residual, size, self._extra))
 
-    def _duality_gap(self, candidate: Candidate, force: Vector, rows: Vector, floor: float) -> float:
+    def _duality_gap(
+        self, candidate: Candidate, force: Vector, rows: Vector, floor: float
+    ) -> tuple[float, bool]:
+        """The relative gap, and whether it is vague."""
         work, problem, x = self.work, self.work.problem, candidate.x
         terms = [float(problem.offset @ x), 0.5 * float(x @ problem.psd.apply(x))]
         terms += [term.field.potential(term.argument(x)) for term in problem.terms]
         terms += [resolvent.value(x[place]) for resolvent, place in work.g.blocks if not resolvent.indicator]
-        gap = (
-            abs(float(x @ force))
-            + candidate.blur
-            + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
-        )
+        # Errors of opposite sign cancel in x·force, though moving each entry its own way would gain from both.
+        uncancelled = float(np.abs(x) @ np.abs(force))
+        gap = max(abs(float(x @ force)), uncancelled / _UNCANCELLED_SLACK)
+        gap += candidate.blur + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
         for resolvent, place in work.h.blocks:
             u = candidate.u[place]
             shortfall = -float(candidate.y[place] @ (rows[place] - u))
@@ -203,8 +200,14 @@ class StoppingTest:
                 terms.append(resolvent.value(u))
                 if resolvent.finite:
                     shortfall += resolvent.value(rows[place]) - terms[-1]
-            gap += abs(shortfall)
+            spread = float(np.abs(candidate.y[place]) @ np.abs(rows[place] - u)) * resolvent.indicator
+            gap, uncancelled = gap + max(abs(shortfall), spread / _UNCANCELLED_SLACK), uncancelled + spread
         magnitude = sum(map(abs, terms))
         # A large constant must not loosen the test, but one that cancels the other terms tightens it.
         size = min(abs(sum(terms) + problem.constant), magnitude)
-        return gap / (max(size, _CANCELLED_OBJECTIVE * magnitude, floor) + self._extra)
+        floor = max(_CANCELLED_OBJECTIVE * magnitude, floor)
+        if size > _NEGLIGIBLE * floor:  # the floor is for an objective that vanishes, and this one does not
+            floor *= max(_NEGLIGIBLE * floor / size, _LEAST_FLOOR)
+        return gap / (max(size, floor) + self._extra), max(gap, uncancelled) > _FEW_DIGITS * self.tol * (
+            size + self._extra
+        )

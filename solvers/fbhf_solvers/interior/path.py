@@ -18,7 +18,7 @@ from ..workspace import Workspace
 from .equations import Equations, Step
 
 _TO_BOUNDARY, _TO_CURVED = 0.995, 0.8
-_PROXIMAL = 1e-13
+_PROXIMAL, _ABSORBED = 1e-13, 0.5
 _MOST_CORRECTORS, _MOST_SHORTENINGS = 3, 12
 _SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2
 
@@ -144,11 +144,13 @@ class Path:
             if np.linalg.norm(self._unit[: self.work.n] * left) > allowed:
                 primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
-        force_size, mu, full = self._force_size, self.mu, primal
+        force, force_size, mu, full = self._force, self._force_size, self.mu, primal
         for _ in range(40):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
             self._measure()
+            if self.work.nonlinear:
+                self._absorb((1 - primal) * force)
             allowed = max((1 - 0.1 * primal) * force_size, 3 * self._force_per_mu * min(mu, self.mu))
             if not self.work.nonlinear or self._force_size <= allowed:
                 break
@@ -165,6 +167,17 @@ class Path:
             self._widen()
         self.moved = step.x, self.equations.multipliers(step.lam, step.free)[self.work.n :]
         return math.isfinite(self._force_size + self.mu)
+
+    def _absorb(self, expected: Vector) -> None:
+        """The prices of x's bounds take up what F did beyond its linearisation, as far as they safely can."""
+        eq = self.equations
+        bounded = np.flatnonzero(eq.entry[: eq.sides] < self.work.n)
+        entries, lam = eq.entry[bounded], self.lam[bounded]
+        shares = lam / np.bincount(entries, lam)[entries]
+        change = eq.sign[bounded] * shares * (self._force - expected)[entries]
+        if bounded.size and np.isfinite(change).all():
+            self.lam[bounded] += np.clip(change, -_ABSORBED * lam, lam)
+            self._measure()
 
     def _widen(self) -> None:
         """Short steps mean that the solution is far larger than the start allowed for: recentre on a wider path."""

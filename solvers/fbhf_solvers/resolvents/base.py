@@ -98,6 +98,8 @@ class Resolvent(ABC):
     """Whether f is 0 on its domain, so that `prox` is a projection."""
     finite: bool = False
     """Whether f is finite everywhere, so that it constrains nothing."""
+    curved: bool = False
+    """Whether f is smooth and strictly convex, entry by entry."""
 
     @abstractmethod
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
@@ -157,6 +159,14 @@ class Resolvent(ABC):
 
     def slopes(self) -> Vector:
         """Each entry's typical subgradient size according to the data (weights), or 0 if they give none."""
+        return np.zeros(self.size)
+
+    def gradient(self, u: Vector) -> Vector:
+        """f′(u), if `curved`."""
+        return np.zeros(self.size)
+
+    def stiffness(self, u: Vector) -> Vector:
+        """f″(u), if `curved`."""
         return np.zeros(self.size)
 
     def work(self) -> float:

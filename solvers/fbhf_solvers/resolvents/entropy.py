@@ -20,6 +20,9 @@ class NegEntropy(Smooth):
     def _values(self, u: Vector) -> Vector:
         return xlogy(u, u)
 
+    def _slope(self, u: Vector) -> Vector:
+        return np.log(u) + 1
+
     def _curvature(self, u: Vector) -> Vector:
         return 1 / u
 

@@ -22,7 +22,7 @@ class Exp(Smooth):
     def _values(self, u: Vector) -> Vector:
         return np.exp(u)
 
-    _curvature = _values
+    _slope = _curvature = _values
 
     def _epigraph(self, u: Any, t: Any) -> list:
         return [(*triples(u, 1.0, t), ExponentialCones(self.size))]

@@ -20,6 +20,9 @@ class NegLog(Smooth):
     def _values(self, u: Vector) -> Vector:
         return -np.log(u)
 
+    def _slope(self, u: Vector) -> Vector:
+        return -1 / u
+
     def _curvature(self, u: Vector) -> Vector:
         return 1 / u**2
 

@@ -68,6 +68,9 @@ class Power(Smooth):
     def _values(self, u: Vector) -> Vector:
         return np.abs(u) ** self.p * (-1 if 0 < self.p < 1 else 1)
 
+    def _slope(self, u: Vector) -> Vector:
+        return abs(self.p) * np.copysign(np.abs(u) ** (self.p - 1), u) * (1 if self.p > 1 else -1)
+
     def _curvature(self, u: Vector) -> Vector:
         curvature = abs(self.p * (self.p - 1)) * np.abs(u) ** (self.p - 2)
         return curvature if self.finite else np.where(u > 0, curvature, np.inf)

@@ -23,7 +23,7 @@ class Shifted(Resolvent):
             raise ModelError(f"An argument cannot be scaled by {scale}.")
         self.inner, self.shift, self.scale = resolvent, checked(shift, "shift", resolvent.size), float(scale)
         self.size, self.name = resolvent.size, resolvent.name
-        self.indicator, self.finite = resolvent.indicator, resolvent.finite
+        self.indicator, self.finite, self.curved = resolvent.indicator, resolvent.finite, resolvent.curved
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         self.inner.prox(self.scale * v + self.shift, self.scale**2 * step, out)
@@ -38,6 +38,12 @@ class Shifted(Resolvent):
 
     def derivative(self, v: Vector, step: Vector) -> Derivative | None:
         return self.inner.derivative(self.scale * v + self.shift, self.scale**2 * step)
+
+    def gradient(self, u: Vector) -> Vector:
+        return self.scale * self.inner.gradient(self.scale * u + self.shift)
+
+    def stiffness(self, u: Vector) -> Vector:
+        return self.scale**2 * self.inner.stiffness(self.scale * u + self.shift)
 
     def derivative_entries(self) -> int | None:
         return self.inner.derivative_entries()

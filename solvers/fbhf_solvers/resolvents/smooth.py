@@ -13,6 +13,8 @@ from .base import ConicForm, Derivative, Resolvent, Separable, checked, unknowns
 class Smooth(Separable):
     """The domain is u >= 0 unless `finite`."""
 
+    curved = True
+
     def __init__(self, weights: Any) -> None:
         self.weights = checked(weights, "weights", least=0)
         self.size = self.weights.size
@@ -23,6 +25,9 @@ class Smooth(Separable):
 
     @abstractmethod
     def _values(self, u: Vector) -> Vector: ...
+
+    @abstractmethod
+    def _slope(self, u: Vector) -> Vector: ...
 
     @abstractmethod
     def _curvature(self, u: Vector) -> Vector: ...
@@ -42,6 +47,14 @@ class Smooth(Separable):
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         with np.errstate(all="ignore"):
             return Derivative(np.nan_to_num(1 / (1 + step * self.weights * self._curvature(self(v, step)))))
+
+    def gradient(self, u: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            return self.weights * self._slope(u)
+
+    def stiffness(self, u: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            return np.where(self.weights > 0, self.weights * self._curvature(u), 0.0)
 
     def conic(self) -> ConicForm:
         cost = np.concatenate([np.zeros(self.size), self.weights])

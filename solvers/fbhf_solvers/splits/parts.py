@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Vector, vector
+from ..arrays import Vector
 from ..linear import LinearMap
 from ..linear.norms import largest_eigenvalue, norm
 from ..problem import Problem, Term
@@ -20,16 +20,12 @@ def monotone_parts(problem: Problem) -> list[Part]:
     return [problem.linear, *terms] if problem.linear.chains else [*terms]
 
 
-def _curvature_bound(part: Part) -> Part:
-    """innerᵀ curvature inner as one map where that is quicker; otherwise the part itself."""
-    if isinstance(part, Term) and part.inner.has_large_rows:
-        return part.left @ (LinearMap.diagonal(vector(part.field.curvature, part.offset.size)) @ part.inner)
-    return part
-
-
 def inverse_cocoercivity(problem: Problem, scale: Vector) -> float:
     """1/β of A1 in the metric diag(scale)⁻²: the largest eigenvalue of psd + Σ innerᵀ curvature inner."""
-    parts = [_curvature_bound(part) for part in cocoercive_parts(problem)]
+    parts = [
+        part.curvature_bound if isinstance(part, Term) and part.inner.has_large_rows else part
+        for part in cocoercive_parts(problem)
+    ]
 
     def product(v: Vector) -> Vector:
         out, v = np.zeros(v.size), scale * v

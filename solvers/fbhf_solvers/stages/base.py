@@ -33,13 +33,16 @@ class Stage:
         try:
             while ledger.spent < self._until and not self.exhausted:
                 ledger.enforce_limits()
-                trial = iteration.step()
+                trial = self.step()
                 self.steps += 1
                 self.observe(trial)
                 self.propose(trial)
         finally:
             self.spent += ledger.spent - started
             ledger.counts["backtracks"] += iteration.backtracks - backtracks
+
+    def step(self) -> Trial:
+        return self.iteration.step()
 
     def observe(self, trial: Trial) -> None:
         split = self.iteration.split

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Vector
 from ..conceptual import Constants, Iteration, Trial, inner_product_rule
-from ..errors import FactorisationError
+from ..errors import FactorisationError, NumericalError
 from ..forward import method1
 from ..interior.equations import Equations
 from ..interior.lifting import Lifting, lift
@@ -20,6 +20,7 @@ from .base import Stage
 _MOST_STEPS = 300
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03
+_STEPS_AT_FLOOR, _NEAR = 6, 1e-3
 _SHARP, _MOST_STEPS_AFTER_PASSING = 10.0, 7
 
 
@@ -66,17 +67,28 @@ class InteriorStage(Stage):
         self.iteration = Iteration(split, z, Constants(0.1, theta=0.1), inner_product_rule, method1)
         self._least_mu = self._least_residual = self._residual = self._rounded = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
-        self._idle, self._since_passing = 0.0, 0
+        self._idle, self._since_passing, self._at_floor = 0.0, 0, 0
+        self.paused = False
+        """Set once, when the smoothing stops falling near a solution. Semismooth steps may finish from there."""
         self._mu_at_progress = self._mu = math.inf
         self.ledger.enter(split.name)
+        monitor.path_tried = True
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
 
+    def step(self) -> Trial:
+        """A proposal within rounding of a boundary where F is infinite has no step. The path goes on from it."""
+        try:
+            return super().step()
+        except NumericalError:
+            self.iteration.alpha = self.iteration.constants.alpha
+            return Trial(math.inf, 0.0, 0.0, math.inf)
+
     def observe(self, trial: Trial) -> None:
         # The step rounds the proposal to an exact pair, which is worth a test only near the end.
-        if self._residual < 10 * self.monitor.test.tol:
+        if self._residual < 10 * self.monitor.test.tol and trial.normal < math.inf:
             self._rounded = self.monitor.check(self.iteration.split.candidate())
 
     def propose(self, trial: Trial) -> None:
@@ -108,5 +120,12 @@ class InteriorStage(Stage):
             self._idle = 0
         elif path.length > 0.01 and path.mu > 1e-12 * self._mu_at_progress:
             self._idle -= 0.75
+        self._at_floor = 0 if path.mu < 0.5 * self._least_mu else self._at_floor + 1
         self._least_mu = min(self._least_mu, path.mu)
         self.iteration.z[:] = self.iteration.split.enter(proposal)
+        if (
+            self._at_floor >= _STEPS_AT_FLOOR
+            and not (self.paused or monitor.passed)
+            and monitor.residual < _NEAR
+        ):
+            self.paused, self._until = True, 0.0
