@@ -1,5 +1,6 @@
 """Every use of CVXPY's non-public parts, so that a new CVXPY can break only this module."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -218,6 +219,7 @@ class ConeSolver(ConicSolver):
             lambda info: info.solver_name != self.name() and vars(info)["solver_supports_bounds"],
             lambda info, value: vars(info).update(solver_supports_bounds=value),
         )
+        _keep_finite_values(self.name())
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The inherited data and the objective's constant, without the slicing that dominates a small re-solve."""
@@ -249,6 +251,26 @@ class ConeSolver(ConicSolver):
         if status in cp.settings.SOLUTION_PRESENT:
             return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, attributes)
         return failure_solution(status, attributes, duals)
+
+
+def _keep_finite_values(solver_name: str) -> None:
+    """CVXPY evaluates the objective afresh, and gets NaN a rounding error outside an atom's domain.
+
+    An exact boundary point, which this solver prefers, often is. Then the solver's own value stands.
+    """
+    unpack_results = cp.Problem.unpack_results
+
+    @functools.wraps(unpack_results)
+    def unpack_finite_results(problem: Any, solution: Any, chain: Any, inverse_data: Any) -> None:
+        unpack_results(problem, solution, chain, inverse_data)
+        if (
+            chain.solver.name() == solver_name
+            and problem.status == cp.OPTIMAL
+            and not np.isfinite(problem.value)
+        ):
+            problem._value = problem.solution.opt_val
+
+    cp.Problem.unpack_results = unpack_finite_results  # type: ignore[method-assign]
 
 
 def _at_parameters(tensor: Any, values: Any, columns: int, sign: float) -> tuple[Any, Any]:

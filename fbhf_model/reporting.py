@@ -31,13 +31,18 @@ def solver_stats(outcome: Outcome, compile_time: float) -> SolverStats:
     return SolverStats("FBHF", outcome.solve_time, setup_time, outcome.iterations, outcome.stats)
 
 
+def warn(message: str) -> None:
+    """At the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
 def warn_if_inaccurate(outcome: Outcome) -> None:
     """Starts with CVXPY's own words, so that filters written for those still match."""
     if outcome.status in (USER_LIMIT, OPTIMAL_INACCURATE):
-        level, frame = 1, inspect.currentframe()
-        while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-            level, frame = level + 1, frame.f_back
-        warnings.warn(f"Solution may be inaccurate. {outcome.warning or ''}".strip(), stacklevel=level)
+        warn(f"Solution may be inaccurate. {outcome.warning or ''}".strip())
 
 
 @contextmanager

@@ -8,27 +8,29 @@ from typing import Any
 import numpy as np
 
 from fbhf_solvers.options import Options
-from fbhf_solvers.result import INFEASIBLE, UNBOUNDED, Nearest, Outcome, Progress, Start
+from fbhf_solvers.result import INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Nearest, Outcome, Progress, Start
 from fbhf_solvers.solver import Solver
 
 from .compiler.cells import now
 from .compiler.compiled import Compiled
-from .cvxpy_internals import save_dual, save_value
+from .cvxpy_internals import SolverStats, save_dual, save_value, stored_value
 from .errors import NotMonotoneError
 from .model import Model
-from .reporting import breakdown_as_solver_error, solver_stats, warn_if_inaccurate, with_time_left
+from .poles import poles_of, warn_if_past_a_pole
+from .reporting import breakdown_as_solver_error, solver_stats, warn, warn_if_inaccurate, with_time_left
 from .starts import Anchor, LastSolve, warm_start
 
 
 class Session:
     """It lives on the problem, and is left out of the problem's pickles and deep copies."""
 
-    __slots__ = ("_compiled", "_last", "model", "solver")
+    __slots__ = ("_compiled", "_last", "_poles", "model", "solver")
 
     def __init__(self, model: Model) -> None:
         self.model, self.solver = model, Solver()
         self._compiled: Compiled | None = None
         self._last: LastSolve | None = None
+        self._poles = poles_of(model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -77,7 +79,18 @@ class Session:
             outcome = self.solver.solve(compiled.problem, with_time_left(options, started), start, nearest)
         warn_if_inaccurate(outcome)
         with np.errstate(all="ignore"):
-            return *self._write_back(compiled, outcome, anchor), solver_stats(outcome, compile_time)
+            status, value = self._write_back(compiled, outcome, anchor)
+            if status == OPTIMAL:
+                warn_if_past_a_pole(self._poles)
+        return status, value, solver_stats(outcome, compile_time)
+
+    def stop_at_start(self, seconds: float) -> tuple[str, None, Any]:
+        """The result when time ran out in compilation. The start is the best point so far."""
+        warn("Solution may be inaccurate. The time limit was reached while compiling the model.")
+        for variable in self.model.variables:
+            if stored_value(variable) is None:
+                save_value(variable, np.zeros(variable.shape))
+        return USER_LIMIT, None, SolverStats("FBHF", 0.0, seconds, 0, {})
 
     def _write_back(
         self, compiled: Compiled, outcome: Outcome, anchor: Anchor | None

@@ -10,6 +10,7 @@ import cvxpy as cp
 
 from fbhf_solvers.options import parse_options
 
+from .compiler.deadline import CompiledTooLong, compiling_until
 from .compiler.trees import TOO_DEEP, postorder
 from .cvxpy_internals import SolverStats, dense_value
 from .errors import ModelError
@@ -77,6 +78,9 @@ def solve_model(owner: Any, options: Mapping[str, Any]) -> Solved:
     started = perf_counter()
     checked = parse_options(options)
     session = session_of(owner)
-    with deep_nesting_refused():
-        compiled = session.compiled()
+    try:
+        with deep_nesting_refused(), compiling_until(started + checked.time_limit):
+            compiled = session.compiled()
+    except CompiledTooLong:
+        return Solved(*session.stop_at_start(perf_counter() - started))
     return Solved(*session.solve(compiled, checked, started))

@@ -43,6 +43,16 @@ def test_the_time_limit_stops_the_very_next_step(monkeypatch):
         assert x.value.min() >= 0
 
 
+def test_the_time_limit_ends_a_long_compilation_and_the_problem_solves_afterwards(monkeypatch):
+    x, problem = hard_complementarity(50)
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="while compiling"):
+        patch.setattr("fbhf_model.compiler.deadline._GRACE", 0.0)
+        problem.solve(time_limit=0)
+    assert (problem.status, problem.solver_stats.num_iters, x.value.max()) == ("user_limit", 0, 0)
+    problem.solve()
+    assert problem.status == "optimal"
+
+
 def test_ctrl_c_keeps_the_values_and_the_problem_solves_afterwards():
     for moment in moments():
         x, problem = hard_complementarity()

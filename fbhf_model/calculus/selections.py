@@ -26,7 +26,7 @@ def picked(atoms: Sequence[cp.Expression], shape: tuple[int, ...]) -> Indices:
     """The entries of an array of `shape` that `atoms`, applied in order, leave."""
     numbers = numbered(shape)
     for atom in atoms:
-        numbers = np.asarray(atom.numeric([numbers]))
+        numbers = np.asarray(atom.numeric([numbers]), dtype=np.intp)
     return numbers.ravel(order="F")
 
 

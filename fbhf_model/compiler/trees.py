@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from ..cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
 from ..errors import ModelError
+from .deadline import check_deadline
 
 MAX_DEPTH = 300
 TOO_DEEP = (
@@ -31,6 +32,7 @@ def postorder(root: Any, done: Container[int] = (), below: Callable[[Any], Any] 
                 stack.append((child, iter(below(child))))
                 break
         else:
+            check_deadline()
             yield stack.pop()[0]
 
 

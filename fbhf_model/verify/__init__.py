@@ -14,6 +14,7 @@ from ..cvxpy_internals import dense_value, values_kept
 from ..errors import ModelError
 from ..model import Model
 from ..solving import model_of, require_parameter_values
+from .objective import missed_gain
 from .point import Point
 from .program import Unsolved
 from .region import Region
@@ -22,7 +23,7 @@ from .responses import best_responses, set_stand_ins
 from .scales import Scales
 from .violation import worst_violation
 
-_TOL = 1e-4
+_TOL, _FEASIBLE = 1e-4, 1e-10
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +86,7 @@ def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
         notes = [f"The worst violation is of {where}."] if violation > tol else []
         point.move_to(region.clip(point.x))
         try:
-            residual, where = natural_residual(point, region, scales, tol)
+            residual, where = natural_residual(point, region, scales, tol, violation <= _FEASIBLE)
         except Unsolved as error:
             return Verification(False, violation, math.inf, notes=(*notes, str(error)))
         if residual > tol:
@@ -95,6 +96,13 @@ def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
             gains.append(gain)
             if not negligible:
                 notes.append(f"{name} would gain {gain:.3g} by a best response.")
+        if (
+            with_responses
+            and model.optimisation
+            and not notes
+            and (better := missed_gain(point, region, tol))
+        ):
+            notes.append(f"The objective can be improved by {better:.3g}.")
     return Verification(not notes, violation, residual, gains, tuple(notes))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..cvxpy_internals import dense_value
 from .point import Point, flat, joined
-from .region import Region
+from .region import Region, is_symmetric_matrix
 
 # Clarabel's distance from a projection is about the root of its gap, so it is run until it stalls.
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -20,6 +20,11 @@ _REUSED = 200  # entries up to which compiling for parameters pays
 
 class Unsolved(Exception):
     """The check cannot be finished. The message says why."""
+
+
+def _like(variable: cp.Variable, stand_in: cp.Expression) -> cp.Expression:
+    """Some atoms insist on a symmetric argument. The region's rows make it so."""
+    return cp.symmetric_wrap(stand_in) if variable.ndim == 2 and is_symmetric_matrix(variable) else stand_in
 
 
 class Program:
@@ -42,7 +47,7 @@ class Program:
         self.length = length[self.places]
         self._units = [cp.Variable(v.shape, nonneg=v.is_nonneg(), nonpos=v.is_nonpos()) for v in variables]
         self._stand_ins = {
-            id(v): length[point.places[v].start] * unit for v, unit in zip(variables, self._units)
+            id(v): _like(v, length[point.places[v].start] * unit) for v, unit in zip(variables, self._units)
         }
         self.vector = cp.hstack([cp.vec(unit, order="F") for unit in self._units])
         self.constraints = [self.copy(cone) for cone in region.cones if point.own(cone)]
@@ -80,6 +85,8 @@ class Program:
         once = self.places.size > _REUSED
         outcomes = []
         for solver in self._solvers(problem, once)[second_opinion:]:
+            for unit in self._units:  # CVXPY's rule for sum_largest can fail on variables that hold values
+                unit.save_value(None)
             try:
                 problem.solve(solver=solver, ignore_dpp=once, warm_start=False, **_SETTINGS[solver])
             except cp.SolverError:

@@ -15,6 +15,10 @@ def _spread(value: object, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(flat(expression).reshape(expression.shape, order="F"), shape).ravel(order="F")
 
 
+def is_symmetric_matrix(variable: cp.Variable) -> bool:
+    return bool(variable.ndim >= 2 and variable.is_symmetric())
+
+
 class Region:
     """The constraints, the variables' attributes, and the domains of the constraints and penalties."""
 
@@ -63,7 +67,7 @@ class Region:
             room = np.zeros(variable.shape)
             room[np.diag_indices(len(room)) if attributes["diag"] else sparsity_pattern(variable)] = np.inf
             self._bound(variable, -room, room)
-        elif variable.ndim >= 2 and variable.size > 1 and variable.is_symmetric():
+        elif variable.size > 1 and is_symmetric_matrix(variable):
             self._add(variable == cp.swapaxes(variable, -1, -2))
         if attributes["PSD"] or attributes["NSD"]:
             self._add(variable >> 0 if attributes["PSD"] else variable << 0)
@@ -97,8 +101,8 @@ def _atom_domains(expression: cp.Expression) -> list[cp.Constraint]:
     """`expression.domain` without the variables' attributes, which it repeats for every occurrence."""
     if expression.is_affine():
         return []
-    plain = {id(v): cp.Variable(v.shape) for v in expression.variables()}
+    plain = {id(v): cp.Variable(v.shape, symmetric=is_symmetric_matrix(v)) for v in expression.variables()}
     back = {id(plain[id(v)]): v for v in expression.variables()}
     domain = (constraint.tree_copy(back) for constraint in expression.tree_copy(plain).domain)
     # In a DCP expression, a domain that is not DCP, such as norm(x) >= 0, holds everywhere.
-    return [constraint for constraint in domain if constraint.is_dcp()]
+    return [constraint for constraint in domain if constraint.variables() and constraint.is_dcp()]

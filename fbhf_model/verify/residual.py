@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
-from .point import Point
+from .point import Point, joined
 from .program import Program, Unsolved
 from .region import Region
 from .scales import Scales
 
 _LIGHTEST = 1e-1  # of the heaviest coupled entry: a lighter one would be dragged along by its neighbours
-_ROUNDS = 500
+_ROUNDS, _SHORTFALL = 500, 10.0
 
 
 class Step:
@@ -66,7 +66,9 @@ class Step:
         return result
 
 
-def natural_residual(point: Point, region: Region, scales: Scales, tol: float) -> tuple[float, str]:
+def natural_residual(
+    point: Point, region: Region, scales: Scales, tol: float, feasible: bool
+) -> tuple[float, str]:
     """The largest move of an entry relative to its variable's length, and that entry's name."""
     if not point.x.size:
         return 0.0, ""
@@ -85,12 +87,29 @@ def natural_residual(point: Point, region: Region, scales: Scales, tol: float) -
     if point.model.resolvents:
         moves = _moves_with_resolvents(point, step, force, length, tol)
     else:
-        moves = np.abs(step(point.x, force) - point.x) / length
+        reached = step(point.x, force)
+        moves = np.abs(reached - point.x) / length
+        if step.program is not None and feasible and moves.max() > tol:
+            moves *= _share_earned(point, step, force, reached)
         if step.program is not None and tol < moves.max() < max(30 * tol, 1e-3):
             with contextlib.suppress(Unsolved):  # the first solver's own error may be that large
                 again = np.abs(step(point.x, force, second_opinion=True) - point.x) / length
                 moves = min(moves, again, key=np.max)
     return float(moves.max()), point.name(int(moves.argmax()))
+
+
+def _share_earned(point: Point, step: Step, force: np.ndarray, reached: np.ndarray) -> float:
+    """An exact step d gains at least Σ stiffness d². What it falls short by is the standard solver's error."""
+    move, penalties = reached - point.x, point.model.penalties
+    before = joined(penalties).sum()
+    point.show(reached)
+    gain = before - joined(penalties).sum() - force @ move
+    point.show(point.x)
+    due, rounding = step.stiffness @ move**2 / _SHORTFALL, 1e-13 * abs(before)
+    rounding = rounding if due > 2 * rounding else 0.0
+    if not np.isfinite(gain / due):
+        return 1.0
+    return float(np.sqrt(np.clip((gain - rounding) / due, 0.0, 1.0)))
 
 
 def _moves_with_resolvents(

@@ -202,3 +202,11 @@ def test_bounds_that_cvxpy_infers_wrongly_are_not_used(atom):
     x, A = cp.Variable(2), np.array([[1.0, -2.0], [-3.0, 1.0]])
     problem = cp.Problem(cp.Minimize(cp.sum(atom(A @ x / 3))), [x == [3, 0]])
     assert problem.solve(solver="FBHF") == pytest.approx(cp.sum(atom(np.array([1.0, -3.0]))).value, rel=1e-6)
+
+
+def test_the_method_route_points_geometric_programs_to_the_solver():
+    x = cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(x), [x >= 2])
+    with pytest.raises(fm.ModelError, match='solver="FBHF"'):
+        problem.solve(method="fbhf", gp=True)
+    assert problem.solve(method="fbhf", gp=False, ignore_dpp=True) == pytest.approx(2)

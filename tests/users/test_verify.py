@@ -245,3 +245,26 @@ def test_twenty_thousand_variables(coupled):
     assert fm.verify(problem).ok
     x.value = planted + 0.01 * (np.arange(n) == 7)
     assert not fm.verify(problem).ok
+
+
+AWKWARD_ATOMS = {
+    "geo_mean": lambda x, X: (-cp.geo_mean(x), [cp.sum(x) <= 1]),
+    "inv_prod": lambda x, X: (cp.inv_prod(x) + cp.sum(x), []),
+    "von_neumann_entr": lambda x, X: (-cp.von_neumann_entr(X), [cp.trace(X) == 1]),
+    "zero quad_form": lambda x, X: (
+        cp.quad_form(x, cp.Parameter((2, 2), PSD=True, value=np.zeros((2, 2)))) + x[0],
+        [cp.norm1(x) <= 1],
+    ),
+    "solution at 0": lambda x, X: (cp.sum(cp.huber(x, 0.5)) + 100 * cp.sum_squares(cp.pos(x - 0.1)), []),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD_ATOMS)
+def test_atoms_with_awkward_domains_pass_only_when_solved(name):
+    cost, constraints = AWKWARD_ATOMS[name](cp.Variable(2), cp.Variable((2, 2), PSD=True))
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    problem.solve(method="fbhf")
+    assert fm.verify(problem).ok
+    (variable,) = problem.variables()
+    variable.value = variable.value + (np.diag([0.02, -0.02]) if variable.ndim == 2 else [0.02, -0.02])
+    assert not fm.verify(problem).ok
