@@ -1,6 +1,7 @@
 """What the benchmark scripts share: warmed-up, killable solves and Markdown tables."""
 
 import functools
+import gc
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -58,6 +59,7 @@ def timed_solve(
 ) -> Run:
     """The whole `solve()`, compilation included. `measure` is called if there is a point."""
     warm_up(solver)
+    gc.collect()  # so that no solver pays for the last one's garbage
     try:
         with warnings.catch_warnings(action="ignore"), clock:
             _solve(problem, solver, limit, defaults)

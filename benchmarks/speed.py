@@ -1,7 +1,8 @@
 """The whole `solve()` time of each workload, against the fastest standard solver.
 
-Times include compiling the model, and leave out loading kernels. The peers run at CVXPY's defaults, and
-count whenever they report `optimal`, whatever their error. Each is cut off once it cannot be the fastest.
+Times include compiling the model, and leave out loading kernels. Ours is the median of three cold solves of
+fresh models, if it is short. The peers run at CVXPY's defaults, and count whenever they report `optimal`,
+whatever their error. Each is cut off once it cannot be the fastest.
 """
 
 import argparse
@@ -11,6 +12,8 @@ import workloads
 from fbhf_model.compare import peers
 from fbhf_model.compare.worker import Worker
 from harness import STRUCTURED, Run, attempt, print_table, timed_solve, verdict
+
+_SHORT = 5.0  # seconds, below which one timing is too noisy
 
 # name: (the speed-up aimed for, the peers in the order that cuts the slow ones off soonest)
 TARGETS = {
@@ -44,7 +47,10 @@ def _run(worker: Worker, name: str, arguments: dict, solver: str, limit: float) 
 
 def race(worker: Worker, name: str, arguments: dict, rivals: list[str], limit: float) -> list:
     """One row of the table."""
-    ours = _run(worker, name, arguments, STRUCTURED, limit)
+    runs = [_run(worker, name, arguments, STRUCTURED, limit)]
+    if runs[0].seconds < _SHORT:
+        runs += [_run(worker, name, arguments, STRUCTURED, limit) for _ in range(2)]
+    ours = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
     error, tolerance = ours.measures or (float("nan"), 0)
     fastest = "none in time"
     for solver in rivals:
