@@ -63,6 +63,12 @@ def _floor_shares(own_data: Vector) -> Vector:
     return np.where(own_data > 0, _FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA)
 
 
+def _alone(size: Vector, scale: Vector) -> Vector:
+    """Looser sizes for entries that are judged together, so that a few huge ones cannot hide the rest."""
+    decile = np.partition(scale * size, size.size // 10)[size.size // 10]
+    return _POOLED_SLACK * np.maximum(size, decile / scale)
+
+
 class StoppingTest:
     def __init__(self, work: Workspace, options: Options, start: Vector) -> None:
         self.work, self.sizes = work, Sizes(work, start)
@@ -152,9 +158,9 @@ class StoppingTest:
             return _worst_ratio(force, size, self._extra)
         scale = self.work.scaling.primal * self._penalised
         together = float(np.linalg.norm(scale * force) / np.linalg.norm(scale * (size + self._extra)))
-        return max(
-            together, _worst_ratio(np.where(self._penalised, force / _POOLED_SLACK, force), size, self._extra)
-        )
+        size = size.copy()
+        size[self._penalised] = _alone(size[self._penalised], scale[self._penalised])
+        return max(together, _worst_ratio(force, size, self._extra))
 
     def _rows(
         self, candidate: Candidate, x_size: Vector, length: float, longest: float
@@ -173,12 +179,12 @@ class StoppingTest:
 
     def _feasibility(self, residual: Vector, size: Vector) -> float:
         """Constraints are judged row by row. A penalty constrains nothing, and is judged as a whole."""
-        worst = 0.0
+        worst, size = 0.0, size.copy()
         for _, place in self._penalties:
             scale = self.work.scaling.dual[place]
             whole = np.linalg.norm(scale * (size[place] + self._extra)) + 1e-300
             worst += float(np.linalg.norm(scale * residual[place]) / whole)
-            residual[place] /= _POOLED_SLACK
+            size[place] = _alone(size[place], scale)
         return max(worst, _worst_ratio(residual, size, self._extra))
 
     def _duality_gap(
