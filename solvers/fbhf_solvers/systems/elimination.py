@@ -115,25 +115,27 @@ class Elimination:
             self._starts = np.append(0, self._counts.cumsum())
             self._rows, by_row = np.empty(fill, np.uint32), np.empty(fill, np.uint32)
             trace_fill(*self._graph, head, self._starts.copy(), self._rows, by_row, np.inf)
-            owners = np.repeat(np.arange(head), self._counts)
+            keys = np.repeat(np.arange(head) * size, self._counts)
+            keys += self._rows
             early = np.flatnonzero(np.minimum(i, j) < head)
             i, j = i[early], j[early]
-            found = np.searchsorted(owners * size + self._rows, np.minimum(i, j) * size + np.maximum(i, j))
+            found = keys.searchsorted(np.minimum(i, j) * size + np.maximum(i, j))
             slots[early] = np.where(i == j, i, head + found + fill * (i < j))
-            self._share_out(owners, by_row)
+            in_tail = self._starts[1:] - keys.searchsorted(np.arange(head) * size + head)
+            del keys
+            self._share_out(in_tail, by_row)
         return slots
 
-    def _share_out(self, owners: Indices, by_row: Packed) -> None:
+    def _share_out(self, in_tail: Indices, by_row: Packed) -> None:
         """BLAS applies panels, and wide columns to the tail. The left-looking steps take in the rest."""
         size, head = self.size, self.head
         self._panels, reach = Panels(self._starts, self._rows), np.full(head, size, np.uint32)
         for end, first in self._panels.first_by_end.items():
             reach[first:end] = end
-        in_tail = self._rows >= head
-        wide = _is_wide(np.bincount(owners[in_tail], minlength=head), self.tail) & (reach == size)
+        self._wide = wide = np.flatnonzero(_is_wide(in_tail, self.tail) & (reach == size))
         reach[wide] = head
-        self._wide, self._wide_entries = np.flatnonzero(wide), np.flatnonzero(in_tail & wide[owners])
-        place = (wide.cumsum() - 1)[owners[self._wide_entries]]
+        place = np.repeat(np.arange(wide.size), in_tail[wide])
+        self._wide_entries = np.arange(place.size) + (self._starts[wide + 1] - in_tail[wide].cumsum())[place]
         self._wide_slots = place * self.tail + self._rows[self._wide_entries] - head
         steps = np.repeat(np.arange(size, dtype=np.uint32), np.bincount(self._rows, minlength=size))
         taken = steps < reach[by_row]
@@ -145,13 +147,16 @@ class Elimination:
 
     def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
         """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
-        self._replaced = 0
+        self._replaced, self._remainder = 0, None
         signs = signs[self._order]
         self._block, self._tail_signs = self._eliminated(values, signs, floor, deadline), signs[self.head :]
 
     def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
         """Factorise the head, and return what it leaves of the tail."""
         head, fill, tail = self.head, self._fill, self.tail
+        self._pivots = self._lower = self._upper = self._block = np.zeros(
+            0
+        )  # two factors need not fit at once
         store = np.asarray(np.bincount(self._slots, values, head + 2 * fill + tail * tail), np.float64)
         block = store[head + 2 * fill :].reshape(tail, tail)
         self._raise_diagonals(store[:head], block, signs, floor)
