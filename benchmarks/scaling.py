@@ -34,7 +34,7 @@ def _peak_megabytes() -> float:
 def solve_sized(clock, name: str, size: int, limit: float) -> Run:
     build, _, power = SPARSE[name]
     warm_up(STRUCTURED)
-    timed_solve(clock, build(0, round(600 ** (1 / power))).ours.problem, STRUCTURED, limit, lambda: None)
+    timed_solve(clock, build(0, round(6000 ** (1 / power))).ours.problem, STRUCTURED, limit, lambda: None)
     problem = build(0, size).ours.problem
     Path("/proc/self/clear_refs").write_text("5")
     before = _peak_megabytes()
@@ -50,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SPARSE, default=list(SPARSE))
     parser.add_argument("--size", type=int, help="the smaller size, in place of each workload's own")
-    parser.add_argument("--time-limit", type=float, default=30.0)
+    parser.add_argument("--time-limit", type=float, default=40.0)
     options = parser.parse_args(arguments)
     rows = []
     for name in options.only:

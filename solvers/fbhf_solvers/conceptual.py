@@ -17,18 +17,20 @@ import numpy as np
 from .arrays import Vector
 from .errors import NumericalError
 from .jit import kernel
-from .linear.second_core import entrywise
+from .linear.second_core import LONG_VECTOR, entrywise
 from .problem import Candidate
 
 _SMALLEST_STEP = 1e-280
 _RETREATS = 60
 
 
-@entrywise
 @kernel
 def _move(z: Vector, length: float, direction: Vector, out: Vector) -> None:
     for i in range(z.size):
         out[i] = z[i] - length * direction[i]
+
+
+_move_long = entrywise(_move)
 
 
 class Trial(NamedTuple):
@@ -64,7 +66,7 @@ class Split(ABC):
 
     def move(self, z: Vector, length: float, out: Vector) -> None:
         """out = z − length P⁻¹w, for the z of the last backward step."""
-        _move(z, length, self.direction, out)
+        (_move if z.size < LONG_VECTOR else _move_long)(z, length, self.direction, out)
 
     @abstractmethod
     def candidate(self) -> Candidate:

@@ -134,5 +134,7 @@ def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
     rows = {"K": K, "composed": (GroupNorm([2] * (n // 2), 0.3),)}
     problem = problem_of(np.sin(np.arange(n)), psd=sp.eye_array(n, format="csr"), direct=box(n), **rows)
     whole = solve(problem, max_iters=30)
-    monkeypatch.setattr(second_core, "_BEYOND_CACHE", 100)
+    monkeypatch.setattr(second_core, "LONG_VECTOR", 100)
+    monkeypatch.setattr("fbhf_solvers.resolvents.box.LONG_VECTOR", 100)
+    monkeypatch.setattr("fbhf_solvers.linear.sparse._TWO_CORE_SIZE", 100)
     np.testing.assert_allclose(solve(problem, max_iters=30).x, whole.x, atol=1e-12)

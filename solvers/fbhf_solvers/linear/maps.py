@@ -39,6 +39,8 @@ class LinearMap(Factor):
         self.chains: tuple[Chain, ...] = (*((factor,) for factor in plain if factor.entries), *others)
         self.work = sum(factor.work for chain in self.chains for factor in chain)
         self.explicit = all(factor.explicit for chain in self.chains for factor in chain)
+        if self.chains and self.is_sparse:  # in a small model, calls cost more than arithmetic
+            self.add_to = self.chains[0][0].add_to  # type: ignore[method-assign]
 
     @staticmethod
     def of(matrix: Any) -> "LinearMap":

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_BEYOND_CACHE = 250_000
+LONG_VECTOR = 250_000
 _helper: ThreadPoolExecutor
 _busy: threading.Lock
 
@@ -52,7 +52,7 @@ def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def run(*arguments: Any) -> Any:
         size = arguments[0].size
-        if size < _BEYOND_CACHE:
+        if size < LONG_VECTOR:
             return function(*arguments)
         results = {}
 

@@ -86,6 +86,7 @@ class Sparse(Factor):
         self.matrix = matrix
         self.shape = matrix.shape
         self.entries = int(matrix.indptr[-1])
+        self._short = self.shape[0] < _LONG and self.entries < _TWO_CORE_SIZE
         self.work = self.entries + 2.0 * self.shape[0]
 
     @cached_property
@@ -120,10 +121,10 @@ class Sparse(Factor):
 
     def add_to(self, x: Vector, out: Vector) -> None:
         starts, columns, data = self._arrays
-        if self._width:
+        if self._short:  # spares small models a call
+            _add_sparse(0, out.size, starts, columns, data, x, out)
+        elif self._width:
             self._over_rows(_add_narrow, self._width, columns, data, x, out)
-        elif self.shape[0] + self.entries < _TWO_CORE_SIZE:  # spares small models a call
-            _add_sparse(0, self.shape[0], starts, columns, data, x, out)
         else:
             self._over_rows(_add_sparse, starts, columns, data, x, out)
 

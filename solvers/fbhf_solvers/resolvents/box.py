@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Vector
 from ..errors import ModelError
 from ..jit import kernel
-from ..linear.second_core import entrywise
+from ..linear.second_core import LONG_VECTOR, entrywise
 from .base import Derivative, Separable, checked
 
 
@@ -18,11 +18,13 @@ def clip(value: float, lower: float, upper: float) -> float:
     return upper if value > upper else value
 
 
-@entrywise
 @kernel
 def _project(v: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
     for i in range(v.size):
         out[i] = clip(v[i], lower[i], upper[i])
+
+
+_project_long = entrywise(_project)
 
 
 @entrywise
@@ -48,7 +50,7 @@ class Box(Separable):
             raise ModelError("A lower bound is above its upper bound.")
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
-        _project(v, self.lower, self.upper, out)
+        (_project if self.size < LONG_VECTOR else _project_long)(v, self.lower, self.upper, out)
 
     def dual_prox(self, v: Vector, step: Vector, out: Vector, u: Vector) -> None:
         _dual_project(v, step, self.lower, self.upper, out, u)

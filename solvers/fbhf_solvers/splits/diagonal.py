@@ -113,7 +113,7 @@ class DiagonalSplit(Split):
         if self.has_a2:
             self._apply_a2(self.z_bar, self._a2_bar)
             work.evaluations += bool(self._second)
-        return Trial(*_measure(z, self.z_bar, self._a2, self._a2_bar, self.steps, alpha, self.direction))
+        return Trial._make(_measure(z, self.z_bar, self._a2, self._a2_bar, self.steps, alpha, self.direction))
 
     def candidate(self) -> Candidate:
         return self.work.candidate(self._x_point, self._x_bar, self._u, self._y_bar, self._tau, self._sigma)
