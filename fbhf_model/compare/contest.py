@@ -117,8 +117,8 @@ def _solve_ours(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attem
         problem.solve(algorithm=name, warm_start=False, time_limit=limit, **route)
     stats = problem.solver_stats
     history = stats.extra_stats.get("history", [])
-    # The history's clock starts after compilation.
-    shift = clock.seconds - history[-1][1] if history else 0.0
+    # The history's clock starts after compilation, and a limit may end the solve well after its last entry.
+    shift = clock.seconds - max(history[-1][1], stats.solve_time) if history else 0.0
     row = Row(name, problem.status, clock.seconds, stats.num_iters, _number(problem.value))
     return _with_values(replace(row, history=tuple((k, t + shift, r) for k, t, r in history)), problem)
 

@@ -78,7 +78,7 @@ class Comparison:
         times.invert_yaxis()
         times.set(xscale="log", xlabel="seconds, compilation included", title="Time")
         if seconds := [row.time for row in timed if row.time]:
-            times.set_xlim(min(seconds) / 3, max(seconds) * 10)
+            times.set_xlim(min(seconds) / 3, max(seconds) * 40)
         convergence.set(xscale="log", yscale="log", xlabel="seconds", ylabel="residual")
         convergence.set_title("Convergence (lines: own residual; dots: verified)")
         convergence.grid(alpha=0.3)
