@@ -71,10 +71,12 @@ def timed_solve(
     )
 
 
-def attempt(worker: Worker, job: Callable[..., Run], *arguments: Any, limit: float) -> Run:
+def attempt(
+    worker: Worker, job: Callable[..., Run], *arguments: Any, limit: float, grace: float = GRACE
+) -> Run:
     """`job(clock, *arguments, limit)` in the worker. A kill or a failure is a run too."""
     try:
-        return worker.run(job, *arguments, limit, limit=limit + GRACE)
+        return worker.run(job, *arguments, limit, limit=limit + grace)
     except TimeIsUp:
         return Run("killed", limit)
     except JobFailed as error:

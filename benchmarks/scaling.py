@@ -5,6 +5,8 @@ during `solve()`, which Linux lets us reset; the time per iteration is `solve_ti
 """
 
 import argparse
+import ctypes
+import gc
 import re
 from pathlib import Path
 
@@ -36,6 +38,8 @@ def solve_sized(clock, name: str, size: int, limit: float) -> Run:
     warm_up(STRUCTURED)
     timed_solve(clock, build(0, round(6000 ** (1 / power))).ours.problem, STRUCTURED, limit, lambda: None)
     problem = build(0, size).ours.problem
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse the warm-up's pages unseen
     Path("/proc/self/clear_refs").write_text("5")
     before = _peak_megabytes()
 
@@ -59,7 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
         measures = []
         for size in sizes:
             with Worker() as worker:
-                run = attempt(worker, solve_sized, name, size, limit=options.time_limit)
+                run = attempt(worker, solve_sized, name, size, limit=options.time_limit, grace=10)
             print(f"{name:13} {size:7} {run.status:12} {run.seconds:8.3f} s {run.iterations} its {run.note}")
             measures.append(run.measures or (float("nan"),) * 2)
         pairs = list(zip(*measures))
