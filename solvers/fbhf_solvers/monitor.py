@@ -102,7 +102,7 @@ class Monitor:
         self.certificate: certificates.Certificate | None = None
         self._suspected: tuple[certificates.Certificate, str] | None = None
         self._nearest_miss = {INFEASIBLE: math.inf, UNBOUNDED: math.inf}
-        self._last_chance, self.path_tried = math.inf, False
+        self._last_chance = math.inf
         self._rank, self._latest_residual, self._unproductive = math.inf, math.inf, 0
 
     @property

@@ -113,7 +113,8 @@ class Run:
         self.monitor.accept_suspicion()
         self._start_afresh()
         self._question_feasibility()
-        self._scale_columns_first()
+        if strategy.path_tried:
+            self._scale_columns_first()
         strategy.take_turns(first)
 
     def _one_round(self, work: Workspace, start: Start, tol: float) -> Monitor:
@@ -161,7 +162,7 @@ class Run:
     def _scale_columns_first(self) -> None:
         """Where the path failed, the variables' units may have misled the equilibration."""
         monitor, work = self.monitor, self.work
-        if work.m and monitor.path_tried and not self._auxiliary:
+        if work.m and not self._auxiliary:
             other = Workspace(work.problem, columns_first=True)
             monitor.check(self._one_round(other, self._start, _MARGIN * monitor.test.tol).best)
             if monitor.passed:

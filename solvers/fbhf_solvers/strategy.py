@@ -45,6 +45,7 @@ class Strategy:
         self.monitor, self.ledger, self.work = monitor, monitor.ledger, monitor.work
         self._inside = monitor.best.x
         self._breakdown: NumericalError | None = None
+        self.path_tried = False
 
     def first_round(self, warm: bool) -> Stage:
         """Each stage that is worth its cost, once. Returns the first-order stage, unless `Finished` is raised.
@@ -63,6 +64,7 @@ class Strategy:
         elif smoothed:
             self._race(first, path_seconds)
         if smoothed and self._fits(smoothed.cost):
+            self.path_tried = True
             path = InteriorStage(self.monitor, smoothed)
             self._run(path, math.inf)
             if path.paused:

@@ -101,11 +101,7 @@ class Workspace:
 
     def scaling_at(self, x: Vector, local: bool = False) -> Scaling:
         """`local` takes every curvature at x. At a mere start, a term's bound says more, and a set's says nothing."""
-        bounded = [term for term in self.nonlinear if term.field.curvature is not None and not local]
-        parts = [
-            term.curvature_bound if term in bounded else _term_jacobian(term, x) for term in self.nonlinear
-        ]
-        jacobian = LinearMap.sum([self.matrix, *filter(None, parts)]) if all(parts) else self.matrix
+        jacobian = self.jacobian(x, prefer_bounds=not local) or self.matrix
         if local and (self.g.curved or self.h.curved):
             on_x, on_rows = (
                 LinearMap.diagonal(np.nan_to_num(stiffness, posinf=0.0))
@@ -134,11 +130,15 @@ class Workspace:
                 term.left.add_to(term.field.value(term.offset.copy()), out)
         return out
 
-    def jacobian(self, x: Vector) -> LinearMap | None:
-        """F's Jacobian, or None if a term has none. It is the same object every time if F is affine."""
+    def jacobian(self, x: Vector, prefer_bounds: bool = False) -> LinearMap | None:
+        """F's Jacobian, or None if a term has none. It is the same object every time if F is affine.
+
+        With `prefer_bounds`, a cocoercive term gives the bound on its Jacobian instead.
+        """
         parts = [self.matrix]
         for term in self.nonlinear:
-            part = _term_jacobian(term, x)
+            bounded = prefer_bounds and term.field.curvature is not None
+            part = term.curvature_bound if bounded else _term_jacobian(term, x)
             if part is None:
                 return None
             parts.append(part)

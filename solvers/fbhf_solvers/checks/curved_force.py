@@ -51,12 +51,8 @@ class CurvedForce:
         """
         if not (size < floors).any():
             return floors
-        work, candidate, scale, change = (
-            self._work,
-            self._candidate,
-            self._work.scaling.primal,
-            self._change(),
-        )
+        work, candidate = self._work, self._candidate
+        scale, change = work.scaling.primal, self._change()
         curved = np.abs(self.value) + np.abs(candidate.normal) * work.g.gather(lambda r: float(r.curved))
         if work.h.curved:
             slopes = np.abs(candidate.y) * work.h.gather(lambda r: float(r.curved))

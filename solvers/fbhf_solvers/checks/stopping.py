@@ -214,6 +214,5 @@ class StoppingTest:
         floor = max(_CANCELLED_OBJECTIVE * magnitude, floor)
         if size > _NEGLIGIBLE * floor:  # the floor is for an objective that vanishes, and this one does not
             floor *= max(_NEGLIGIBLE * floor / size, _LEAST_FLOOR)
-        return gap / (max(size, floor) + self._extra), max(gap, uncancelled) > _FEW_DIGITS * self.tol * (
-            size + self._extra
-        )
+        vague = max(gap, uncancelled) > _FEW_DIGITS * self.tol * (size + self._extra)
+        return gap / (max(size, floor) + self._extra), vague

@@ -72,7 +72,6 @@ class InteriorStage(Stage):
         """Set once, when the smoothing stops falling near a solution. Semismooth steps may finish from there."""
         self._mu_at_progress = self._mu = math.inf
         self.ledger.enter(split.name)
-        monitor.path_tried = True
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):

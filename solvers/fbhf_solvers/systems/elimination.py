@@ -154,9 +154,8 @@ class Elimination:
     def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
         """Factorise the head, and return what it leaves of the tail."""
         head, fill, tail = self.head, self._fill, self.tail
-        self._pivots = self._lower = self._upper = self._block = np.zeros(
-            0
-        )  # two factors need not fit at once
+        # The old factor goes first, so that two need not fit at once.
+        self._pivots = self._lower = self._upper = self._block = np.zeros(0)
         store = np.asarray(np.bincount(self._slots, values, head + 2 * fill + tail * tail), np.float64)
         block = store[head + 2 * fill :].reshape(tail, tail)
         self._raise_diagonals(store[:head], block, signs, floor)

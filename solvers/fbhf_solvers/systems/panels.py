@@ -35,10 +35,8 @@ class Panels:
         left, right = lower[places], upper[places] / pivots[first:end, None]
         in_head = int(below.searchsorted(pivots.size))
         for top in range(0, in_head, _STRIP):
-            strip, pattern = (
-                slice(top, min(top + _STRIP, in_head)),
-                (starts, self._rows, self._runs, below[top:]),
-            )
+            strip = slice(top, min(top + _STRIP, in_head))
+            pattern = starts, self._rows, self._runs, below[top:]
             update = right[:, strip].T @ left[:, top:]
             pivots[below[strip]] -= update.diagonal()
             _subtract_from_columns(*pattern, update, lower)
