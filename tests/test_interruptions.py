@@ -75,3 +75,17 @@ def test_a_solve_leaves_blas_threads_as_it_found_them():
         before = [pool["num_threads"] for pool in threadpool_info()]
         hard_complementarity()[1].solve()
         assert [pool["num_threads"] for pool in threadpool_info()][: len(before)] == before
+
+
+def test_the_callback_can_stop_any_step_of_a_closer_look():
+    def heavy_penalty():
+        x = cp.Variable(10, nonneg=True)
+        return cp.Problem(cp.Minimize(np.linspace(1, 2, 10) @ x + 1e10 * cp.square(cp.sum(x) - 1)))
+
+    seen = []
+    heavy_penalty().solve(method="fbhf", callback=lambda info: seen.append(info.iteration))
+    for moment in seen:
+        problem = heavy_penalty()
+        with pytest.warns(UserWarning, match="callback"):
+            problem.solve(method="fbhf", callback=lambda info, moment=moment: info.iteration >= moment)
+        assert problem.status == "user_limit"

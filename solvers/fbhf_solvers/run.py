@@ -93,6 +93,8 @@ class Run:
             status, reason = USER_LIMIT, "The time limit was reached."
         if status == OPTIMAL and self.monitor.best is not first:
             self._look_closer()
+            if self.ledger.interrupted:
+                status, reason = USER_LIMIT, INTERRUPTED
         monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.ledger.interrupted:
             status, reason = OPTIMAL, None
