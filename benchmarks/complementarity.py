@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import public_sets
-from fbhf_model.compare.worker import Worker
+from fbhf_model.tools.compare.worker import Worker
 from harness import STRUCTURED, Run, attempt, print_table, timed_solve
 
 

@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 import fbhf_model as fm
-from fbhf_model.compare import peers
-from fbhf_model.compare.worker import JobFailed, TimeIsUp, Worker
+from fbhf_model.tools.compare import peers
+from fbhf_model.tools.compare.worker import JobFailed, TimeIsUp, Worker
 
 OURS = "FBHF"
 STRUCTURED = "fbhf"

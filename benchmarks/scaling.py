@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 import workloads
-from fbhf_model.compare.worker import Worker
+from fbhf_model.tools.compare.worker import Worker
 from harness import STRUCTURED, Run, attempt, print_table, timed_solve, verdict, warm_up
 
 TARGET = 12

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 import public_sets
-from fbhf_model.compare import peers
-from fbhf_model.compare.worker import Worker
+from fbhf_model.tools.compare import peers
+from fbhf_model.tools.compare.worker import Worker
 from harness import OURS, STRUCTURED, Run, attempt, print_table, timed_solve
 from public_sets import Reference
 

@@ -9,8 +9,8 @@ import argparse
 from pathlib import Path
 
 import workloads
-from fbhf_model.compare import peers
-from fbhf_model.compare.worker import Worker
+from fbhf_model.tools.compare import peers
+from fbhf_model.tools.compare.worker import Worker
 from harness import STRUCTURED, Run, attempt, print_table, timed_solve, verdict
 
 _SHORT = 5.0  # seconds, below which one timing is too noisy

@@ -7,21 +7,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fbhf_solvers.arrays import Vector
 from fbhf_solvers.linear import LinearMap
-from fbhf_solvers.problem import Problem
-from fbhf_solvers.result import INFEASIBLE, Outcome
+from fbhf_solvers.problem.form import Problem
+from fbhf_solvers.problem.result import INFEASIBLE, Outcome
+from fbhf_solvers.runtime.arrays import Vector
 
-from ..model import Model
-from .affine import Affine, Extractor, Form
-from .cells import now
-from .checks import check_model
+from .affine.entries import Entries
+from .affine.extraction import Affine, Extractor, Form
+from .affine.layout import Layout
+from .affine.parametric import now
 from .convex.collect import Collector
 from .convex.placement import Placement
-from .convex.smooth import add_up
-from .entries import Entries
-from .layout import Layout
-from .values import Evaluator, lowered_objective
+from .convex.smooth_part import add_up
+from .evaluation import Evaluator, lowered_objective
+from .model import Model
+from .validation import check_model
 
 
 class Compiled:

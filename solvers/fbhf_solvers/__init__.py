@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .result import Result
+from .problem.result import Result
 
 __all__ = ["Result", "solve"]
 
@@ -22,6 +22,6 @@ def solve(
     and needs no constant. `resolvent(v, step)` returns (I + step B)⁻¹ v. All take and return arrays of the
     shape of `x0`. The options are those of a model's `solve`, with an array for `nearest_to`.
     """
-    from .standalone import solve_callables  # loads Numba, which importing the package should not
+    from .driver.standalone import solve_callables  # loads Numba, which importing the package should not
 
     return solve_callables(x0, cocoercive, beta, monotone, resolvent, options)

@@ -6,20 +6,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...cvxpy_internals import approximated_cone
-from ...errors import ModelError
-from ...model import Model
-from ..affine import Extractor, Form
-from ..constants import dense
-from ..naming import name_of
+from ...expressions.cvxpy_internals import approximated_cone
+from ...expressions.errors import ModelError
+from ...expressions.printing import name_of
+from ..affine.constants import dense
+from ..affine.extraction import Extractor, Form
+from ..model import Model
 from . import kinds
-from .atom_rules import RULES, Site
+from .arrangement import broadcast
+from .canonicalisation import Reader
 from .cone_rules import cone_rule, semidefinite
+from .convex_terms import Dual, Parts, Piece, Rows
 from .inequalities import Inequalities
-from .parts import Dual, Parts, Piece, Rows
-from .reader import Reader
-from .shapes import broadcast
-from .summands import summands
+from .prox_rules import RULES, Site
+from .weighted_terms import summands
 
 _EQUALITIES = (cp.constraints.Equality, cp.Zero)
 _INEQUALITIES = (cp.constraints.Inequality, cp.NonPos, cp.NonNeg)

@@ -6,16 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fbhf_solvers.arrays import Vector
+from fbhf_solvers.runtime.arrays import Vector
 
-from ..affine import Form
-from ..cells import lift
-from ..layout import positions, svec_entries
-from ..trees import rule_finder
+from ...expressions.degree import rule_finder
+from ..affine.extraction import Form
+from ..affine.layout import positions, svec_entries
+from ..affine.parametric import lift
 from . import kinds
-from .parts import Parts, Use
-from .reader import Reader
-from .shapes import interleaved, svec
+from .arrangement import interleaved, svec
+from .canonicalisation import Reader
+from .convex_terms import Parts, Use
 
 Lowered = tuple[list[Use], Callable[[Vector], Any]]
 """The uses, and CVXPY's multiplier as a function of theirs, end to end."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from fbhf_solvers.linear.norms import largest_eigenvalue, norm
 
-from ..affine import Form
-from ..cells import now
-from .parts import Parts, Piece, Use, batches, label_of, label_of_all
+from ..affine.extraction import Form
+from ..affine.parametric import now
+from .convex_terms import Parts, Piece, Use, batches, label_of, label_of_all
 from .placement import Placement
-from .smooth import hessian_of, term_of
+from .smooth_part import hessian_of, term_of
 
 _MOST_CONSTANTS = 20  # each costs an eigenvalue, so more terms of one kind than this share a row
 _DIRECT, _COMPOSED = "acts directly on the variables", "acts on rows, with multipliers"

@@ -10,20 +10,20 @@ import cvxpy as cp
 import numpy as np
 
 from fbhf_solvers import resolvents
-from fbhf_solvers.arrays import Indices, Vector
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
-from ...cvxpy_internals import atoms
-from ..affine import Form
-from ..affine_rules import output_of_entries
-from ..cells import Live, decide, is_live, lift, now
-from ..constants import dense
+from ...expressions.cvxpy_internals import atoms
+from ..affine.affine_rules import output_of_entries
+from ..affine.constants import dense
+from ..affine.extraction import Form
+from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
-from .atom_rules import NONSMOOTH_RULES, QUADRATIC_RULES, Site
+from .arrangement import broadcast, grouped
+from .canonicalisation import Reader
 from .cone_rules import second_order
-from .parts import Parts, Piece, Rows, Use, batches, merged
-from .reader import Reader
-from .shapes import broadcast, grouped
-from .summands import summands
+from .convex_terms import Parts, Piece, Rows, Use, batches, merged
+from .prox_rules import NONSMOOTH_RULES, QUADRATIC_RULES, Site
+from .weighted_terms import summands
 
 Lowered = tuple[Rows | Use, Callable[..., Any]]
 """The piece, and the constraint's multipliers, as a vector, from the piece's."""

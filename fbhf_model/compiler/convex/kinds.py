@@ -9,7 +9,7 @@ import numpy as np
 
 from fbhf_solvers import resolvents
 
-from . import fields
+from . import smooth_atoms
 
 
 class Claim(IntEnum):
@@ -49,10 +49,10 @@ def _with_scalar(build: Callable[[Any, float], Any], size: Any, scalar: Any) -> 
     return build(size, float(scalar[0]))
 
 
-SQUARES = Kind(fields.Squares)
-HUBER = Kind(fields.Huber)
-LOGISTIC = Kind(fields.Logistic)
-LOG_SUM_EXP = Kind(fields.LogSumExp)
+SQUARES = Kind(smooth_atoms.Squares)
+HUBER = Kind(smooth_atoms.Huber)
+LOGISTIC = Kind(smooth_atoms.Logistic)
+LOG_SUM_EXP = Kind(smooth_atoms.LogSumExp)
 
 KINKED = Kind(_kinked, Claim.WITH_BOUNDS)
 GROUP_NORM = Kind(resolvents.GroupNorm)

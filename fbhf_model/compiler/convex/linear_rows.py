@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fbhf_solvers.arrays import Vector
+from fbhf_solvers.runtime.arrays import Vector
 
-from ...errors import ModelError
-from ..affine import Form
-from ..bound_rows import BoundRows, RowSplit
-from ..cells import Live, lift, now
-from ..entries import Entries
-from .parts import Rows, label_of
+from ...expressions.errors import ModelError
+from ..affine.bound_rows import BoundRows, RowSplit
+from ..affine.entries import Entries
+from ..affine.extraction import Form
+from ..affine.parametric import Live, lift, now
+from .convex_terms import Rows, label_of
 
 Mask = NDArray[np.bool_]
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fbhf_solvers.arrays import Indices, Vector
-from fbhf_solvers.problem import Block
+from fbhf_solvers.problem.form import Block
+from fbhf_solvers.problem.result import INFEASIBLE, Outcome
 from fbhf_solvers.resolvents import Box, PiecewiseLinear, Shifted
-from fbhf_solvers.result import INFEASIBLE, Outcome
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
-from ..affine import Form
-from ..cells import Live, decide, is_live, joined, lift, now
-from ..entries import Entries
+from ..affine.entries import Entries
+from ..affine.extraction import Form
+from ..affine.parametric import Live, decide, is_live, joined, lift, now
 from . import kinds
+from .convex_terms import Dual, Parts, Rows, Use, batches, merged
 from .kinds import Claim
 from .linear_rows import LinearRows, Mask
-from .parts import Dual, Parts, Rows, Use, batches, merged
 from .simplices import Simplices, find_simplices
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fbhf_solvers.arrays import Indices, Vector
-from fbhf_solvers.problem import Block
+from fbhf_solvers.problem.form import Block
 from fbhf_solvers.resolvents import Shifted, Simplex
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
-from ..cells import Live, decide, lift, now
+from ..affine.parametric import Live, decide, lift, now
 from .linear_rows import LinearRows, Mask
 
 

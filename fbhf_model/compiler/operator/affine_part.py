@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fbhf_solvers.arrays import Indices
 from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.runtime.arrays import Indices
 
-from .pieces import CONVEX
-from .probes import is_skew, is_symmetric
-from .semidefinite import Decision, decide, gram_form
+from ..monotonicity.probes import is_skew, is_symmetric
+from ..monotonicity.semidefinite import Decision, decide, gram_form
+from .grouping import CONVEX
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,21 @@ from functools import cached_property, partial
 import cvxpy as cp
 import numpy as np
 
-from fbhf_solvers.arrays import Indices, Vector
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.linear.norms import largest_eigenvalue, norm
-from fbhf_solvers.problem import Term
+from fbhf_solvers.problem.form import Term
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
-from ...calculus.gradient import smooth_rule
-from ...calculus.trees import postorder, variables_of
-from ...errors import not_convex
-from ...model import Model
-from ..layout import Layout
+from ...expressions.errors import not_convex
+from ...expressions.gradient import smooth_rule
+from ...expressions.walking import postorder, variables_of
+from ..affine.layout import Layout
+from ..model import Model
+from ..monotonicity.region import Region
+from ..monotonicity.semidefinite import decide
+from ..monotonicity.subspace import Mask, Subspace
 from .affine_part import AffinePart, Matrix, joined
-from .parts import Assessed
-from .region import Region
-from .semidefinite import decide
-from .subspace import Mask, Subspace
+from .nonlinear_terms import Assessed
 
 _WEAKEST_LAST = ("proved", "declared", "unverified", "refuted")
 _MOST_PLAYERS = 300  # whose own blocks are judged one by one

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from fbhf_solvers.arrays import Vector
-from fbhf_solvers.calls import differenced_jacobian
 from fbhf_solvers.linear import Kronecker, LinearMap
-from fbhf_solvers.problem import Field
+from fbhf_solvers.linear.user_functions import differenced_jacobian
+from fbhf_solvers.problem.form import Field
+from fbhf_solvers.runtime.arrays import Vector
 
-from ...calculus.atoms import cofactors, dense
-from ...calculus.functions import FUNCTIONS, Function
+from ...expressions.atoms import cofactors, dense
+from ...expressions.elementwise import FUNCTIONS, Function
 
 Slope = Vector | LinearMap
 """A Jacobian with respect to one argument; a vector stands for a diagonal."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fbhf_solvers.arrays import Vector
 from fbhf_solvers.linear import LinearMap
-from fbhf_solvers.problem import Field
+from fbhf_solvers.problem.form import Field
+from fbhf_solvers.runtime.arrays import Vector
 
-from ...calculus.functions import EVERYTHING, Interval, product_range
-from .intervals import image_of_box
+from ...expressions.elementwise import EVERYTHING, Interval, product_range
+from ..monotonicity.intervals import image_of_box
 from .operations import Elementwise, Operation, Slope
 
 _SMALL = 150  # work entries up to which dense Jacobians beat sparse algebra's overhead

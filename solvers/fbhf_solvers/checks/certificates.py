@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Vector, peak
 from ..linear import LinearMap
-from ..workspace import Workspace
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector, peak
 from .sizes import Sizes
 
 _RADIUS = 1e6  # no solution within this multiple of the data's size

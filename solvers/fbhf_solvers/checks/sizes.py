@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Vector
-from ..workspace import Workspace
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector
 
 
 class Range(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Vector, peak
-from ..jit import kernel
-from ..options import Options
-from ..problem import Candidate
-from ..workspace import Workspace
-from .curved_force import CurvedForce
+from ..problem.form import Candidate
+from ..problem.options import Options
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector, peak
+from ..runtime.jit import kernel
+from .curved_terms import CurvedTerms
 from .sizes import Sizes
 
 _CANCELLED_FORCE = 1e-2  # of the summed magnitudes, for an entry whose terms cancel by chance
@@ -136,7 +136,7 @@ class StoppingTest:
             force += pull
             np.maximum(size, np.abs(pull), out=size)
             spread += work.problem.K.T.magnitudes(np.abs(candidate.y))
-        curved = CurvedForce(work, sizes, candidate, length) if work.curved else None
+        curved = CurvedTerms(work, sizes, candidate, length) if work.curved else None
         if curved is not None:
             force += curved.value
             size = np.maximum(size, curved.size)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from ..blas_threads import is_held
-from ..jit import summing_kernel
+from ..runtime.arrays import Vector
+from ..runtime.blas_threads import is_held
+from ..runtime.jit import summing_kernel
 from .factors import DENSE_SPEEDUP, Factor
 
 _BEYOND_CACHE = 800_000  # entries

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from ..jit import summing_kernel
-from .second_core import entrywise
+from ..runtime.arrays import Vector
+from ..runtime.cores import entrywise
+from ..runtime.jit import summing_kernel
 
 DENSE_SPEEDUP = 5  # of BLAS over a sparse product, per entry
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Indices, Vector, vector
+from ..runtime.arrays import Indices, Vector, vector
 from .dense import Dense, Gram
 from .factors import Factor, Opaque
 from .sparse import Sparse

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..arrays import Vector
+from ..runtime.arrays import Vector
 from .maps import LinearMap
 
 _LANCZOS_STEPS = 60

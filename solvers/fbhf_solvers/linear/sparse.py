@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from ..jit import kernel
+from ..runtime.arrays import Vector
+from ..runtime.cores import in_halves
+from ..runtime.jit import kernel
 from .factors import Factor
-from .second_core import in_halves
 
 _TWO_CORE_SIZE = 450_000  # entries and rows together
 _LONG = 2000

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from ..errors import ModelError
-from .base import ConicForm, Derivative, Resolvent, checked
+from ..runtime.arrays import Vector
+from ..runtime.errors import ModelError
 from .box import Box
+from .resolvent import ConicForm, Derivative, Resolvent, checked
 
 
 class AffineSet(Resolvent):

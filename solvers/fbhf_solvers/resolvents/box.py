@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..errors import ModelError
-from ..jit import kernel
-from ..linear.second_core import LONG_VECTOR, entrywise
-from .base import Derivative, Separable, checked
+from ..runtime.arrays import Vector
+from ..runtime.cores import LONG_VECTOR, entrywise
+from ..runtime.errors import ModelError
+from ..runtime.jit import kernel
+from .resolvent import Derivative, Separable, checked
 
 
 @kernel

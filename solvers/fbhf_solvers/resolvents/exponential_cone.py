@@ -6,8 +6,8 @@ The two parts are orthogonal, and the first is the projection.
 
 import numpy as np
 
-from ..arrays import Vector
-from ..jit import kernel
+from ..runtime.arrays import Vector
+from ..runtime.jit import kernel
 from .triples import TripleCones
 
 _FAR = 1e100

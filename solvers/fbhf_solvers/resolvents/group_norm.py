@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from ..linear.second_core import entrywise
-from .base import ConicForm, Derivative, unknowns
+from ..runtime.arrays import Indices, Vector
+from ..runtime.cores import entrywise
+from ..runtime.jit import kernel
 from .grouped import Gauge, group_norm
+from .resolvent import ConicForm, Derivative, unknowns
 from .second_order_cone import SecondOrderCones
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from .base import Derivative, Resolvent, checked
+from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
+from .resolvent import Derivative, Resolvent, checked
 
 
 @kernel

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..errors import ModelError
-from .base import ConicForm, Derivative, checked
+from ..runtime.arrays import Vector
+from ..runtime.errors import ModelError
 from .box import nonnegative
 from .grouped import Grouped
+from .resolvent import ConicForm, Derivative, checked
 
 
 class Halfspace(Grouped):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from .base import ConicForm, Derivative, unknowns
+from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
 from .box import clip, nonnegative
 from .grouped import Ball, water_level
+from .resolvent import ConicForm, Derivative, unknowns
 
 
 @kernel

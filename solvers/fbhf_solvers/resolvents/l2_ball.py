@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from .base import ConicForm, Derivative, unknowns
+from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
 from .grouped import Ball, group_norm
+from .resolvent import ConicForm, Derivative, unknowns
 from .second_order_cone import SecondOrderCones
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
+from ..runtime.arrays import Vector
 from .exponential_cone import ExponentialCones
 from .smooth import Smooth
 from .triples import triples

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Vector
-from .base import ConicForm, Derivative, unknowns
+from ..runtime.arrays import Vector
 from .box import nonnegative
 from .grouped import Gauge
 from .l1_ball import L1Ball, project_on_l1_balls
+from .resolvent import ConicForm, Derivative, unknowns
 
 
 class NormInf(Gauge):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Vector, peak
-from ..calls import differenced_jacobian
-from .base import ConicForm, Derivative, Resolvent, checked, unknowns
+from ..linear.user_functions import differenced_jacobian
+from ..runtime.arrays import Vector, peak
 from .l1_ball import L1Ball
+from .resolvent import ConicForm, Derivative, Resolvent, checked, unknowns
 from .spectral import PsdCone, Svec
 from .sublevel import at_most
 

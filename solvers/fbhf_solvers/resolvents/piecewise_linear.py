@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..jit import kernel
-from .base import ConicForm, Derivative, Separable, checked, unknowns
+from ..runtime.arrays import Vector
+from ..runtime.jit import kernel
 from .box import Box, clip, nonnegative
+from .resolvent import ConicForm, Derivative, Separable, checked, unknowns
 
 
 @kernel

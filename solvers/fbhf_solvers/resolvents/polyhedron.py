@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector, peak
-from .base import ConicForm, Derivative, Resolvent, checked
+from ..runtime.arrays import Vector, peak
 from .box import Box
+from .resolvent import ConicForm, Derivative, Resolvent, checked
 
 _ACCURACY = 1e-11
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..errors import ModelError
-from ..jit import kernel
+from ..runtime.arrays import Vector
+from ..runtime.errors import ModelError
+from ..runtime.jit import kernel
 from .box import nonnegative
 from .power_cone import PowerCones
 from .smooth import Smooth

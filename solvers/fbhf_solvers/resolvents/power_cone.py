@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..errors import ModelError
-from ..jit import kernel
-from .base import checked
+from ..runtime.arrays import Vector
+from ..runtime.errors import ModelError
+from ..runtime.jit import kernel
+from .resolvent import checked
 from .triples import TripleCones
 
 

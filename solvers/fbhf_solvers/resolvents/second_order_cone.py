@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from .base import Cone, Derivative
+from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
 from .grouped import Grouped, group_norm
+from .resolvent import Cone, Derivative
 
 
 @kernel

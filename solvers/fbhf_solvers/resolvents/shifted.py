@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from ..errors import ModelError
-from .base import ConicForm, Derivative, Resolvent, checked, unknowns
+from ..runtime.arrays import Indices, Vector
+from ..runtime.errors import ModelError
 from .box import Box
 from .exponential_cone import ExponentialCones
 from .power_cone import PowerCones
+from .resolvent import ConicForm, Derivative, Resolvent, checked, unknowns
 from .second_order_cone import SecondOrderCones
 from .spectral import PsdCone
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Indices, Vector
-from ..jit import kernel
-from .base import ConicForm, Derivative, checked, unknowns
+from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
 from .box import Box, clip, nonnegative
 from .grouped import Grouped, water_level
+from .resolvent import ConicForm, Derivative, checked, unknowns
 
 
 @kernel

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from .base import ConicForm, Derivative, Resolvent, Separable, checked, unknowns
+from ..runtime.arrays import Vector
+from .resolvent import ConicForm, Derivative, Resolvent, Separable, checked, unknowns
 
 
 class Smooth(Separable):

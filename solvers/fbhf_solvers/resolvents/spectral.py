@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Vector
-from .base import ConicForm, Derivative, Resolvent, unknowns
+from ..runtime.arrays import Vector
 from .box import nonnegative
 from .exponential_cone import ExponentialCones
 from .logarithm import NegLog
+from .resolvent import ConicForm, Derivative, Resolvent, unknowns
 from .sum_largest import SumLargest
 from .triples import triples
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
-from ..arrays import Vector, peak
-from .base import ConicForm, Derivative, Resolvent, checked, unknowns
+from ..runtime.arrays import Vector, peak
 from .box import nonnegative
+from .resolvent import ConicForm, Derivative, Resolvent, checked, unknowns
 
 _NO_STEP = 1e-250
 _FAR, _ROUNDING = 1e11, 1e-15  # a direction is then found to 1e-11, and its bound is padded for the rounding

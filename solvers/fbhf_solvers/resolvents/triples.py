@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Indices, Vector
-from .base import Cone, Derivative
+from ..runtime.arrays import Indices, Vector
+from .resolvent import Cone, Derivative
 
 
 class TripleCones(Cone):

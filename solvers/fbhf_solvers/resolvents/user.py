@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector, peak
-from ..calls import call_on_copy, checked_callable
-from ..errors import ModelError
-from .base import Resolvent
+from ..linear.user_functions import call_on_copy, checked_callable
+from ..runtime.arrays import Vector, peak
+from ..runtime.errors import ModelError
+from .resolvent import Resolvent
 
 
 class UserResolvent(Resolvent):

@@ -1,0 +1,1 @@
+"""From affine expressions to linear maps that follow the parameters."""

@@ -1,0 +1,138 @@
+"""The values of subtrees without variables, checked and kept up to date."""
+
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ...expressions.cvxpy_internals import children, hidden_arguments, stored_value
+from ...expressions.degree import postorder
+from ...expressions.errors import ModelError
+from ...expressions.printing import name_of
+from .parametric import Live, Parametric, Recording, lift, same
+
+
+def dense(value: Any) -> Any:
+    return value if type(value) is np.ndarray or not sp.issparse(value) else value.toarray()
+
+
+def numbers_in(value: Any) -> Any:
+    return value if type(value) is np.ndarray or not sp.issparse(value) else value.tocoo().data
+
+
+def numeric(node: Any, *values: Any) -> Any:
+    """An atom's value, in its own shape, from those of its arguments."""
+    values = values[: len(node.args)]
+    try:
+        result = node.numeric(list(values))
+    except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError):
+        if not any(map(sp.issparse, values)):
+            raise
+        result = node.numeric([dense(value) for value in values])
+    if type(result) is not np.ndarray:
+        if sp.issparse(result) and result.shape == node.shape:
+            return result
+        result = np.asarray(dense(result))
+    if result.shape == node.shape:
+        return result
+    return result.reshape(node.shape) if result.size == node.size else np.broadcast_to(result, node.shape)
+
+
+def _floats(value: Any) -> Any:
+    if sp.issparse(value):
+        return (
+            value
+            if value.dtype.kind == "c"
+            else sp.coo_array(value, dtype=float)
+            if value.ndim > 2
+            else _csr(value)
+        )
+    value = np.asarray(value)
+    return value if value.dtype.kind == "c" else value.astype(float, copy=False)
+
+
+def _csr(value: Any) -> Any:
+    return sp.csr_array(value, dtype=float) if value.ndim == 2 else value.toarray().astype(float)
+
+
+def _checked(node: Any, value: Any) -> Any:
+    if value.dtype.kind == "c":
+        raise ModelError(f"{name_of(node)} is complex. Only real models are supported.")
+    if np.isnan(numbers_in(value)).any():
+        raise ModelError(f"{name_of(node)} holds NaN.")
+    return value
+
+
+def _parameter_value(parameter: cp.Parameter, value: Any) -> Any:
+    if value is None:
+        raise ModelError(f"The parameter {parameter.name()} has no value.")
+    value = _floats(value).copy()  # the user may change theirs in place
+    if np.isnan(numbers_in(value)).any():
+        raise ModelError(f"The parameter {parameter.name()} holds NaN.")
+    return value
+
+
+def _unchanged(old: Any, new: Any) -> bool:
+    if type(old) is np.ndarray or new is None:
+        return new is not None and same(old, np.asarray(dense(new)))
+    return sp.issparse(new) and not (old != new).nnz
+
+
+class Constants:
+    def __init__(self) -> None:
+        self._recording = Recording()
+        self._parameters: dict[int, tuple[cp.Parameter, Parametric]] = {}
+        self._values: dict[int, Live] = {}
+        self._checked: dict[int, tuple[Any, Live]] = {}
+
+    def watch(self, parameter: cp.Parameter) -> Parametric:
+        if parameter.id not in self._parameters:
+            value = _parameter_value(parameter, stored_value(parameter))
+            self._parameters[parameter.id] = (parameter, Parametric(self._recording, value))
+        return self._parameters[parameter.id][1]
+
+    def of(self, root: Any) -> Live:
+        """A real array of the node's shape, dense or sparse, without NaN. Do not change it."""
+        if id(root) not in self._checked:
+            for node in postorder(root, self._values, _inputs):
+                self._values[id(node)] = self._value(node)
+            value = self._values[id(root)]
+            sound = isinstance(root, cp.Parameter) and not root.is_complex()
+            self._checked[id(root)] = (root, value if sound else lift(partial(_checked, root), value))
+        return self._checked[id(root)][1]
+
+    def flat(self, root: Any) -> Live:
+        """The value as a vector in Fortran order."""
+        return lift(lambda value: dense(value).ravel(order="F"), self.of(root))
+
+    def _value(self, node: Any) -> Live:
+        if type(node) is cp.Constant:
+            return _floats(node.value)
+        if isinstance(node, cp.Parameter):
+            return self.watch(node)
+        if 0 in node.shape or getattr(node, "p_used", None) == 0:
+            return np.ones(node.shape)
+        if not node.args:
+            return _floats(node.value)
+        inputs = [self._values[id(child)] for child in _inputs(node)]
+        return lift(lambda *values: _floats(numeric(node, *values)), *inputs)
+
+    def changes(self) -> dict[int, Any]:
+        """The new value of each parameter that has one, by id."""
+        return {
+            key: _parameter_value(parameter, value)
+            for key, (parameter, watched) in self._parameters.items()
+            if not _unchanged(watched.value, value := stored_value(parameter))
+        }
+
+    def apply(self, changes: dict[int, Any]) -> bool:
+        """Recompute what depends on them. False if the model must be compiled again."""
+        return self._recording.replay({self._parameters[key][1]: value for key, value in changes.items()})
+
+
+def _inputs(node: Any) -> list[Any]:
+    if not node.args or 0 in node.shape or getattr(node, "p_used", None) == 0:
+        return []
+    return [*children(node), *hidden_arguments(node)]

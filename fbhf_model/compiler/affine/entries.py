@@ -1,0 +1,243 @@
+"""The linear part of an affine expression, as triplets that cost microseconds to index, add and stack.
+
+A product that is best left factored becomes a `Source`. Its outputs are extra columns, numbered far above
+those of x, so the triplet operations need not know about it.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fbhf_solvers.linear import Dense, Factor, Kronecker, LinearMap, Sparse
+from fbhf_solvers.runtime.arrays import Indices, Vector
+
+_SOURCE_BITS = 32
+FIRST_SOURCE = 1 << _SOURCE_BITS
+_SMALL = 4096  # entries; below this, structure saves nothing
+_MOST_CHAINS = 24
+_numbers = itertools.count(1)
+_NO_SOURCES: dict[int, "Source"] = {}
+
+
+class Source:
+    """factor @ argument"""
+
+    def __init__(self, factor: Factor, argument: "Entries") -> None:
+        self.factor, self.argument = factor, argument
+        self._map: LinearMap | None = None
+
+    def map(self, width: int) -> LinearMap:
+        if self._map is None or self._map.shape[1] != width:
+            self._map = LinearMap.of(self.factor) @ self.argument.map(width)
+        return self._map
+
+
+class Entries:
+    """Immutable. Triplets may repeat. `rows` is None if triplet i is in row i."""
+
+    __slots__ = ("_by_row", "_rows", "columns", "count", "sources", "values")
+
+    def __init__(
+        self,
+        count: int,
+        rows: Indices | None,
+        columns: Indices,
+        values: Vector,
+        sources: dict[int, Source] = _NO_SOURCES,
+    ) -> None:
+        self.count, self._rows, self.columns, self.values = count, rows, columns, values
+        self.sources = sources
+        self._by_row: tuple[Indices, Indices] | None = None
+
+    @staticmethod
+    def zero(count: int) -> "Entries":
+        return Entries(count, np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
+    @staticmethod
+    def unit(start: int, count: int) -> "Entries":
+        return Entries(count, None, np.arange(start, start + count), np.ones(count))
+
+    @staticmethod
+    def total(*parts: "Entries") -> "Entries":
+        if len(parts) == 1:
+            return parts[0]
+        total = _gathered(parts, parts[0].count, np.concatenate([part.rows for part in parts]))
+        return total.merged() if total.values.size > max(_SMALL, 8 * total.count) else total
+
+    @staticmethod
+    def stack(*parts: "Entries") -> "Entries":
+        if len(parts) <= 1:
+            return parts[0] if parts else Entries.zero(0)
+        stops = list(itertools.accumulate(part.count for part in parts))
+        if all(part._rows is None for part in parts):
+            return _gathered(parts, stops[-1], None)
+        starts = np.repeat([0, *stops[:-1]], [part.values.size for part in parts])
+        return _gathered(parts, stops[-1], np.concatenate([part.rows for part in parts]) + starts)
+
+    @property
+    def rows(self) -> Indices:
+        return np.arange(self.count) if self._rows is None else self._rows
+
+    def row_lengths(self) -> Indices:
+        return np.bincount(self.rows, minlength=self.count)
+
+    def take(self, rows: Indices, may_factor: bool = True) -> "Entries":
+        """Long rows that are taken many times, as in `x + sum(x)`, are computed once."""
+        if self._rows is None:
+            return Entries(rows.size, None, self.columns[rows], self.values[rows], self.sources)
+        if self._by_row is None:
+            starts = np.concatenate([[0], self.row_lengths().cumsum()])
+            self._by_row = (np.argsort(self._rows, kind="stable"), starts)
+        order, starts = self._by_row
+        first = starts[rows]
+        lengths = starts[rows + 1] - first
+        if may_factor and lengths.sum() > max(_SMALL, 4 * (rows.size + self.values.size)):
+            return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
+        owners = np.repeat(np.arange(rows.size), lengths)
+        picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
+        return Entries(rows.size, owners, self.columns[picked], self.values[picked], self.sources)
+
+    def scaled(self, weights: Any) -> "Entries":
+        """By a scalar, or row by row."""
+        if self._rows is not None and np.ndim(weights):
+            weights = weights[self._rows]
+        return Entries(self.count, self._rows, self.columns, self.values * weights, self.sources)
+
+    def summed(self, targets: Indices, count: int) -> "Entries":
+        """Row i is added to row targets[i] of the result."""
+        rows = targets if self._rows is None else targets[self._rows]
+        return Entries(count, rows, self.columns, self.values, self.sources)
+
+    def merged(self) -> "Entries":
+        """Sorted by row and column, with no repeats and no zeros."""
+        order = np.lexsort((self.columns, self.rows))
+        rows, columns = self.rows[order], self.columns[order]
+        first = np.ones(rows.size, dtype=bool)
+        first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+        values = np.bincount(first.cumsum() - 1, self.values[order]).astype(float, copy=False)
+        kept = np.flatnonzero(first)[values != 0]
+        return Entries(self.count, rows[kept], columns[kept], values[values != 0], self.sources)
+
+    def as_selection(self) -> tuple[Indices, Vector] | None:
+        """(columns, scales) if each row is a nonzero multiple of its own entry of x."""
+        if self.sources or not self.count <= self.values.size <= 4 * self.count:
+            return None
+        plain = self if self._rows is None else self.merged()
+        if plain.values.size != self.count or (plain is not self and (plain.row_lengths() != 1).any()):
+            return None
+        distinct = self.count == 1 or np.diff(np.sort(plain.columns)).all()
+        return (plain.columns, plain.values) if distinct and plain.values.all() else None
+
+    def times(self, matrix: Any, count: int = 1, on_rows: bool = False) -> "Entries":
+        """vec(matrix @ X), where these rows are vec(X) and X has `count` columns; or vec(X @ matrixᵀ)."""
+        height, inner = matrix.shape
+        sparse = sp.issparse(matrix)
+        stored = matrix.nnz if sparse else matrix.size
+        limit = max(_SMALL // max(count, 1), 4 * (height + inner))
+        if not sparse and stored > limit:
+            stored = np.count_nonzero(matrix)
+        if stored <= limit or (count == 1 and (sparse or stored < matrix.size / 20)):
+            product = self._multiplied_out(*_triplets(matrix, count, on_rows), height * count)
+            if product is not None:
+                return product
+        if count > 1:
+            return self.through(Kronecker(sp.csr_array(matrix) if sparse else matrix, count, on_rows))
+        return self.through(LinearMap.of(matrix).chains[0][0] if sparse else Dense(matrix))
+
+    def through(self, factor: Factor) -> "Entries":
+        """factor @ self, left as a product."""
+        number = next(_numbers)
+        unit = Entries.unit(number << _SOURCE_BITS, factor.shape[0])
+        return Entries(unit.count, None, unit.columns, unit.values, {number: Source(factor, self)})
+
+    def _multiplied_out(self, rows: Indices, used: Indices, values: Vector, count: int) -> "Entries | None":
+        """The product with a matrix given by its triplets, unless that would fill it."""
+        if self._rows is not None:
+            fill, affordable = self.row_lengths()[used].sum(), max(_SMALL, 2 * (used.size + self.values.size))
+            if fill > affordable:
+                distinct, columns = np.unique(self.columns, return_inverse=True)
+                if count * distinct.size > affordable:
+                    return None
+                left = sp.csr_array((values, (rows, used)), shape=(count, self.count))
+                right = sp.csr_array((self.values, (self._rows, columns)), shape=(self.count, distinct.size))
+                product = (left @ right).tocoo()
+                return Entries(
+                    count, product.row.astype(np.intp), distinct[product.col], product.data, self.sources
+                )
+        return self.take(used, False).scaled(values).summed(rows, count)
+
+    def adjoint(self, weights: Vector, width: int) -> Vector:
+        """Aᵀ weights"""
+        if self.sources:
+            return self.map(width).T @ weights
+        return np.bincount(self.columns, self.scaled(weights).values, width).astype(float, copy=False)
+
+    def pattern(self, width: int) -> sp.csr_array:
+        """The matrix on x, and a last column that is nonzero in the rows that use a source."""
+        plain = self.columns < FIRST_SOURCE
+        values = np.where(plain, self.values, np.abs(self.values))
+        return _matrix(values, self.rows, np.where(plain, self.columns, width), (self.count, width + 1))
+
+    def map(self, width: int) -> LinearMap:
+        shape, rows = (self.count, width), self.rows
+        if not self.sources:
+            return LinearMap.of(_matrix(self.values, rows, self.columns, shape))
+        numbers = self.columns >> _SOURCE_BITS
+        order = np.argsort(numbers, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if order.size else []
+        sizes = sorted(source.factor.entries for source in self.sources.values())
+        smallest = sizes[-_MOST_CHAINS - 1] if len(sizes) > _MOST_CHAINS else -1
+        chains, plain = [], [Entries.zero(self.count)]
+        for group in groups:
+            local, values = self.columns[group] & (FIRST_SOURCE - 1), self.values[group]
+            source = self.sources.get(int(numbers[group[0]]))
+            if source is None:
+                plain.append(Entries(self.count, rows[group], local, values))
+                continue
+            inner = source.map(width)
+            if source.factor.entries > smallest or not inner.explicit:
+                chains.append(
+                    LinearMap.of(_matrix(values, rows[group], local, (self.count, inner.shape[0]))) @ inner
+                )
+            else:  # each chain costs a pass over all rows, so many small ones are multiplied out
+                explicit = Entries.of(inner.tosparse())
+                plain.append(explicit.take(local, False).scaled(values).summed(rows[group], self.count))
+        rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
+        return LinearMap.sum([rest.map(width), *chains])
+
+    @staticmethod
+    def of(matrix: Any) -> "Entries":
+        return Entries(matrix.shape[0], *_triplets(matrix))
+
+
+def _gathered(parts: Sequence[Entries], count: int, rows: Indices | None) -> Entries:
+    sources = {number: source for part in parts for number, source in part.sources.items()}
+    columns, values = np.concatenate([p.columns for p in parts]), np.concatenate([p.values for p in parts])
+    return Entries(count, rows, columns, values, sources)
+
+
+def _matrix(values: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> sp.csr_array:
+    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _triplets(matrix: Any, count: int = 1, on_rows: bool = False) -> tuple[Indices, Indices, Vector]:
+    """The nonzeros of I ⊗ matrix, or of matrix ⊗ I."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        values = matrix[rows, columns]
+    else:
+        stored = matrix.tocoo()
+        rows, columns, values = stored.row.astype(np.intp), stored.col.astype(np.intp), stored.data
+    if count == 1:
+        return rows, columns, values
+    copies = np.arange(count)[:, None]
+    rows, columns = (
+        (index * count + copies if on_rows else index + size * copies).ravel()
+        for index, size in zip((rows, columns), matrix.shape)
+    )
+    return rows, columns, np.tile(values, count)

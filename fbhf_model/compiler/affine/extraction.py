@@ -1,0 +1,158 @@
+"""From an affine expression to its linear map and offset."""
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.runtime.arrays import Indices, Vector
+
+from ...expressions.cvxpy_internals import atoms
+from ...expressions.degree import Survey, postorder
+from ...expressions.errors import ModelError
+from ...expressions.printing import name_of
+from .affine_rules import linear_rule, product_rule
+from .constants import Constants, dense, numeric
+from .entries import Entries
+from .layout import Layout
+from .parametric import Live, joined, lift, now
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """x -> map x + offset, over an expression's entries in Fortran order."""
+
+    map: LinearMap
+    offset: Vector
+
+
+class Form:
+    """An affine function of x, while x may still grow and parameters may change."""
+
+    __slots__ = ("entries", "offset", "size")
+
+    def __init__(self, entries: Live, offset: Live) -> None:
+        self.entries, self.offset, self.size = entries, offset, now(entries).count
+
+    @staticmethod
+    def stack(forms: list["Form"]) -> "Form":
+        if len(forms) == 1:
+            return forms[0]
+        return Form(lift(Entries.stack, *[form.entries for form in forms]), joined([f.offset for f in forms]))
+
+    @staticmethod
+    def constant(offset: Live) -> "Form":
+        return Form(Entries.zero(now(offset).size), offset)
+
+    def take(self, rows: Live) -> "Form":
+        return Form(lift(Entries.take, self.entries, rows), lift(operator.getitem, self.offset, rows))
+
+    def scaled(self, weights: Live) -> "Form":
+        return Form(lift(Entries.scaled, self.entries, weights), lift(operator.mul, self.offset, weights))
+
+    def shifted(self, shift: Live) -> "Form":
+        return Form(self.entries, lift(operator.add, self.offset, shift))
+
+    def summed(self, targets: Indices, count: int) -> "Form":
+        offset = lift(lambda values: np.bincount(targets, values, count).astype(float), self.offset)
+        return Form(lift(Entries.summed, self.entries, targets, count), offset)
+
+    def times(self, matrix: Live) -> "Form":
+        return Form(lift(Entries.times, self.entries, matrix), lift(operator.matmul, matrix, self.offset))
+
+    def __neg__(self) -> "Form":
+        return self.scaled(-1.0)
+
+    def __add__(self, other: "Form") -> "Form":
+        entries = lift(Entries.total, self.entries, other.entries)
+        return Form(entries, lift(operator.add, self.offset, other.offset))
+
+    def affine(self, width: int) -> Affine:
+        """At the parameters' current values."""
+        return Affine(now(self.entries).map(width), np.array(now(self.offset)))
+
+
+class Extractor:
+    """Reads many expressions over one layout, doing the work for a shared subexpression once."""
+
+    def __init__(self, layout: Layout, survey: Survey | None = None) -> None:
+        self.layout, self.survey, self.constants = layout, survey or Survey(), Constants()
+        # Offsets here have the node's shape, and are None if zero.
+        self._parts: dict[int, tuple[Live, Live]] = {}
+
+    def affine(self, expression: cp.Expression) -> Affine:
+        """At the values that the parameters had when this extractor first met them."""
+        with np.errstate(all="ignore"):
+            return self.form(expression).affine(self.layout.size)
+
+    def form(self, root: cp.Expression) -> Form:
+        if self.survey.is_constant(root):
+            return Form.constant(self.constants.flat(root))
+        if not self.survey.is_affine(root):
+            raise ModelError(f"{name_of(root)} is not affine.")
+        for node in postorder(root, self._parts, self._variable_arguments):
+            self._parts[id(node)] = self._part(node) if node.args else self._variable(node)
+        entries, offset = self._parts[id(root)]
+        return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
+
+    def substitute(self, node: cp.Expression, equal: cp.Expression) -> None:
+        """From now on, `node` is read as the affine expression `equal`."""
+        self.form(equal)
+        self._parts[id(node)] = self._parts[id(equal)]
+
+    def _variable_arguments(self, node: Any) -> list[Any]:
+        return [arg for arg in node.args if self.survey.degree(arg)]
+
+    def _variable(self, variable: cp.Variable) -> tuple[Live, Live]:
+        if variable not in self.layout:
+            raise ModelError(f"{variable.name()} is not one of the problem's variables.")
+        return self.layout.entries(variable), None
+
+    def _part(self, node: Any) -> tuple[Live, Live]:
+        kind = type(node)
+        product = product_rule(kind) is not None
+        inputs, offsets, shifted = [], [], False
+        for arg in node.args:
+            if id(arg) in self._parts:
+                entries, offset = self._parts[id(arg)]
+                shifted |= offset is not None
+            else:
+                offset = self.constants.of(arg)
+                entries = offset if product else Entries.zero(arg.size)
+                shifted |= not product
+            inputs.append(entries)
+            offsets.append(offset)
+        entries = lift(linear_rule(kind), node, *inputs)
+        if not shifted and kind.__module__.startswith("cvxpy"):
+            return entries, None
+        if kind is atoms.AddExpression:
+            return entries, lift(partial(_total, node.shape), *[o for o in offsets if o is not None])
+        return entries, lift(partial(_offset, node, product), *offsets)
+
+
+def _flattened(offset: Any) -> Vector:
+    return offset.ravel(order="F")
+
+
+def _total(shape: tuple[int, ...], *offsets: Any) -> Vector:
+    total = np.zeros(shape)
+    for offset in offsets:
+        total += dense(offset)
+    return total
+
+
+def _offset(node: Any, product: bool, *offsets: Any) -> Vector:
+    values = [
+        np.zeros(arg.shape) if offset is None else offset if product else dense(offset)
+        for arg, offset in zip(node.args, offsets)
+    ]
+    return dense(numeric(node, *values))
+
+
+def affine(expression: cp.Expression, layout: Layout) -> Affine:
+    """At the parameters' current values. For many expressions, keep an `Extractor`."""
+    return Extractor(layout).affine(expression)

@@ -1,0 +1,49 @@
+"""Rearrangements of an atom's argument into the order that its resolvent expects."""
+
+from typing import Any
+
+import numpy as np
+
+from fbhf_solvers.runtime.arrays import Indices
+
+from ..affine.affine_rules import reduced_axes
+from ..affine.extraction import Form
+from ..affine.layout import positions, svec_entries
+
+
+def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Form:
+    if shape == target or form.size == np.prod(target):
+        return form
+    return form.take(np.broadcast_to(positions(shape if form.size > 1 else ()), target).ravel(order="F"))
+
+
+def grouped(form: Form, node: Any) -> tuple[Form, Indices]:
+    """The argument of a reduction along axes, with each output's entries together; and their counts."""
+    sizes = np.full(node.size, form.size // node.size)
+    if node.size == 1:
+        return form, sizes
+    axes = reduced_axes(node)
+    return form.take(
+        np.moveaxis(positions(node.args[0].shape), axes, range(len(axes))).ravel(order="F")
+    ), sizes
+
+
+def interleaved(forms: list[Form], groups: int) -> Form:
+    """Each form is cut into `groups` equal runs; the result has all the first runs, then all the second."""
+    stacked = Form.stack(forms)
+    if groups == 1:
+        return stacked
+    starts = np.cumsum([0] + [form.size for form in forms])
+    runs = [np.arange(start, stop).reshape(groups, -1) for start, stop in zip(starts, starts[1:])]
+    return stacked.take(np.hstack(runs).ravel())
+
+
+def svec(form: Form, shape: tuple[int, ...]) -> Form:
+    """The svec of each matrix's symmetric part."""
+    embedding = svec_entries(shape)
+    return form.scaled(embedding.values).summed(embedding.columns, int(embedding.columns.max()) + 1)
+
+
+def skew_part(form: Form, order: int) -> Form:
+    rows, columns = np.triu_indices(order, 1)
+    return form.take(rows + order * columns) + -form.take(columns + order * rows)

@@ -1,0 +1,129 @@
+"""Reads any DCP expression as an affine one, by giving its nonlinear atoms to CVXPY's canonicalisers."""
+
+from collections import deque
+from typing import Any
+
+import cvxpy as cp
+
+from ...expressions.cvxpy_internals import atoms, cone_form, hidden_arguments, save_value, values_kept
+from ...expressions.degree import postorder
+from ...expressions.errors import ModelError
+from ...expressions.printing import name_of
+from ..affine.extraction import Extractor, Form
+from ..affine.parametric import Live, decide
+from .weighted_terms import is_linear_atom
+
+_LONGEST_DENSE_CUMSUM = 100
+
+
+def on_whole_line(power: Any) -> bool:
+    """CVXPY restricts a power to u >= 0 unless its exponent is 2, 4, 8, ..."""
+    exponent = float(power.p_used)
+    return exponent > 1 and exponent.is_integer() and int(exponent).bit_count() == 1
+
+
+class Reader:
+    def __init__(self, extractor: Extractor) -> None:
+        self.extractor = extractor
+        self.origin: Any = None
+        """The user's term or constraint that is being read."""
+        self.pending: deque[tuple[cp.Constraint, Any]] = deque()
+        """Constraints still to be lowered, each with its origin."""
+        self.stand_ins: list[tuple[cp.Variable, cp.Expression]] = []
+        """Auxiliary variables, with the atoms that they bound."""
+        self._leaves_placed = 0
+        self._searched: set[int] = set()
+        self._affine: dict[int, cp.Expression] = {}
+
+    def is_constant(self, expression: cp.Expression) -> bool:
+        return self.extractor.survey.is_constant(expression)
+
+    def flat(self, constant: cp.Expression) -> Live:
+        return self.extractor.constants.flat(constant)
+
+    def form(self, expression: cp.Expression) -> Form:
+        """For a nonlinear expression, an affine bound on it that can be made tight."""
+        expression = self._made_affine(expression)
+        if cp.cumsum in self.extractor.survey.kinds:
+            self._unroll_running_sums(expression)
+        self._place_new_variables()
+        return self.extractor.form(expression)
+
+    def _unroll_running_sums(self, root: cp.Expression) -> None:
+        """A long `cumsum` is a dense triangle, whereas a variable with the right differences is sparse."""
+        for node in postorder(root, self._searched):
+            self._searched.add(id(node))
+            if type(node) is cp.cumsum and not self.is_constant(node) and _is_long(node):
+                sums = self._replacement(node, node.args)
+                self.extractor.survey.degree(sums)
+                self._place_new_variables()
+                self.extractor.substitute(node, sums)
+
+    def _place_new_variables(self) -> None:
+        leaves = self.extractor.survey.leaves
+        for leaf in leaves[self._leaves_placed :]:
+            if isinstance(leaf, cp.Variable):
+                self.extractor.layout.add(leaf)
+        self._leaves_placed = len(leaves)
+
+    def _made_affine(self, root: cp.Expression) -> cp.Expression:
+        survey = self.extractor.survey
+        while not survey.is_affine(root):
+            for node in postorder(root, self._affine, self._nonlinear_arguments):
+                arguments = [self._affine.get(id(arg), arg) for arg in _arguments(node)]
+                linear = is_linear_atom(node)
+                self._affine[id(node)] = (
+                    node.copy(arguments) if linear else self._replacement(node, arguments)
+                )
+            root = self._affine[id(root)]
+        return root
+
+    def _nonlinear_arguments(self, node: Any) -> list[Any]:
+        return [arg for arg in _arguments(node) if not self.extractor.survey.is_affine(arg)]
+
+    def _replacement(self, node: Any, arguments: list[cp.Expression]) -> cp.Expression:
+        if type(node) is atoms.indicator:
+            result, constraints = cp.Constant(0.0), node.args
+        elif type(node) is atoms.PartialProblem:
+            result, constraints = arguments[0], node.args[0].constraints
+        else:
+            result, constraints = self._in_cones(node, arguments)
+        self.pending.extend((constraint, self.origin) for constraint in constraints)
+        if type(result) is cp.Variable and result not in self.extractor.layout:
+            self.stand_ins.append((result, node))
+        return result if result.shape == node.shape else cp.reshape(result, node.shape, order="F")
+
+    def _in_cones(self, node: Any, arguments: list[cp.Expression]) -> tuple[cp.Expression, list[Any]]:
+        # These canonicalisers copy their parameters' values, so a new value needs a new compilation.
+        copied = node.args[1:] if type(node) is atoms.QuadForm else []
+        if type(node) in (cp.perspective, atoms.SuppFuncAtom):
+            copied = hidden_arguments(node)
+        for constant in copied:
+            decide(lambda value: value, self.extractor.constants.of(constant))
+        variables = [leaf for arg in arguments for leaf in postorder(arg) if type(leaf) is cp.Variable]
+        try:
+            # Given values, canonicalisers compute starts for their own variables, and some fail at it.
+            with values_kept(variables):
+                for variable in variables:
+                    save_value(variable, None)
+                found = cone_form(node, arguments)
+        except (ValueError, NotImplementedError, AssertionError) as error:
+            raise ModelError(f"CVXPY cannot write {name_of(node)} in cones. {error}") from error
+        if found is None:
+            raise ModelError(
+                f"{name_of(node)} has no cone form, so it cannot be in a penalty or a constraint."
+            )
+        result, constraints = found
+        if isinstance(node, atoms.Power) and node.p_used > 1 and not on_whole_line(node):
+            constraints = [*constraints, arguments[0] >= 0]  # some exponents' cones leave the domain out
+        return result, constraints
+
+
+def _is_long(cumsum: Any) -> bool:
+    return cumsum.size > _LONGEST_DENSE_CUMSUM and cumsum.shape[cumsum.axis or 0] > _LONGEST_DENSE_CUMSUM
+
+
+def _arguments(node: Any) -> list[Any]:
+    if type(node) is atoms.PartialProblem:
+        return [node.args[0].objective.expr]
+    return [] if type(node) is atoms.indicator else node.args

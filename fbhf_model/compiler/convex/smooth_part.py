@@ -1,0 +1,108 @@
+"""Adds up the linear, quadratic and smooth pieces into the backend's form."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.problem.form import Term
+from fbhf_solvers.runtime.arrays import Vector
+
+from ...expressions.errors import ModelError
+from ..affine.constants import numbers_in
+from ..affine.entries import Entries
+from ..affine.parametric import Live, is_live, lift, now
+from . import kinds
+from .convex_terms import Parts, Piece, Use, batches, label_of, label_of_all, merged
+
+_LONGEST_SQUARED_ROW = 6  # with longer rows, AᵀA would be much fuller than A
+_LARGEST_MERGED_FORM = 64
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """constant + offset·x + x·psd x / 2 + the terms' potentials"""
+
+    constant: Live
+    offset: Live
+    psd: Live
+    terms: list[Live]
+
+
+def add_up(parts: Parts, width: int) -> Smooth:
+    constants: list[Live] = [0.0]
+    offsets: list[Live] = [np.zeros(width)]
+    hessians: list[Live] = [LinearMap((width, width))]
+    # Pieces that follow parameters are kept apart, so that a re-solve does not touch the others.
+    for pieces in _split(parts.linear, _follows_parameters):
+        form, (weights,) = merged(pieces)
+        offsets.append(lift(Entries.adjoint, form.entries, weights, width))
+        constants.append(lift(np.dot, form.offset, weights))
+
+    expanded = [use for use in parts.smooth if use.kind is kinds.SQUARES and _stays_sparse(use)]
+    quadratics = [(expanded, lift(_diagonal, merged(expanded)[1][0]))] if expanded else []
+    small = [piece for piece in parts.quadratic if piece.form.size <= _LARGEST_MERGED_FORM]
+    large = [[piece] for piece in parts.quadratic if piece.form.size > _LARGEST_MERGED_FORM]
+    for group in [small] * bool(small) + large:
+        quadratics.append((group, lift(_block_diagonal, group, *[piece.data[0] for piece in group])))  # type: ignore[arg-type]
+    for members, core in quadratics:
+        form, _ = merged([Piece(piece.form, piece.origin) for piece in members])
+        pull = lift(operator.matmul, core, form.offset)
+        hessians.append(lift(_sandwich, lift(Entries.map, form.entries, width), core))
+        offsets.append(lift(Entries.adjoint, form.entries, pull, width))
+        constants.append(lift(lambda shift, pull: shift @ pull / 2, form.offset, pull))
+
+    done = set(expanded)
+    return Smooth(
+        lift(lambda *numbers: float(sum(numbers)), *constants),
+        lift(lambda *vectors: sum(vectors), *offsets),
+        lift(lambda *maps: LinearMap.sum(maps), *hessians),
+        [term_of(uses, width) for uses in batches(use for use in parts.smooth if use not in done)],
+    )
+
+
+def term_of(uses: Sequence[Use], width: int) -> Live:
+    form, data = merged(uses)
+    field, inner = lift(uses[0].kind.make, *data), lift(Entries.map, form.entries, width)
+    return lift(Term, label_of_all(uses), field, inner, form.offset)
+
+
+def hessian_of(pieces: Sequence[Piece], width: int) -> LinearMap:
+    """Of quadratic forms, at the parameters' current values."""
+    core = _block_diagonal(pieces, *[now(piece.data[0]) for piece in pieces])
+    return _sandwich(Entries.stack(*[now(piece.form.entries) for piece in pieces]).map(width), core)
+
+
+def _split(pieces: Sequence[Piece], test: Any) -> list[list[Piece]]:
+    groups = ([piece for piece in pieces if test(piece) == answer] for answer in (False, True))
+    return [group for group in groups if group]
+
+
+def _follows_parameters(piece: Piece) -> bool:
+    return is_live(piece.form.entries) or is_live(piece.form.offset) or is_live(piece.data[0])
+
+
+def _stays_sparse(use: Use) -> bool:
+    entries = now(use.form.entries)
+    if entries.sources:
+        return False
+    return entries.values.size <= _LONGEST_SQUARED_ROW or entries.row_lengths().max() <= _LONGEST_SQUARED_ROW
+
+
+def _diagonal(weights: Vector) -> LinearMap:
+    return LinearMap.diagonal(2 * weights)
+
+
+def _block_diagonal(pieces: Sequence[Piece], *matrices: Any) -> LinearMap:
+    for piece, matrix in zip(pieces, matrices):
+        if not np.isfinite(numbers_in(matrix)).all():
+            raise ModelError(f"{label_of(piece)} has an infinite coefficient.")
+    return LinearMap.of(matrices[0] if len(matrices) == 1 else sp.block_diag(matrices, format="csr"))
+
+
+def _sandwich(outer: LinearMap, core: LinearMap) -> LinearMap:
+    return outer.T @ (core @ outer)

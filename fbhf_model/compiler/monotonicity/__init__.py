@@ -1,0 +1,1 @@
+"""Tests of linear maps and intervals, on which the monotonicity rules rest."""

@@ -1,0 +1,128 @@
+"""Sorts the operators' summands into pieces, each of which is lowered and judged as one."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from ...expressions.atoms import Gradient
+from ...expressions.bounds import Bounds
+from ...expressions.curvature import curvature
+from ...expressions.cvxpy_internals import atoms
+from ...expressions.printing import name_of
+from ...expressions.walking import spread, variables_of
+from .tape_builder import Shapes
+
+CONVEX = "the gradient of a convex function"
+CONVEX_CONCAVE = "the field of a convex-concave function"
+_MOST_APART = 6  # more pieces of one kind than this are joined, so that long sums cost linear time
+_MOST_NAMED, _LABEL_WIDTH = 3, 100
+
+
+class Summand(NamedTuple):
+    expression: cp.Expression
+    target: cp.Expression
+    core: cp.Expression
+    """`expression` without its scalar factors."""
+    sign: int
+    factors: tuple[int, ...]
+    """The numbers of the factors. Only those of known sign are taken off."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    summands: list[Summand]
+    known: str | None = None
+    """The rule that proves the whole piece monotone, if one does."""
+
+
+def joined_names(expressions: Sequence[cp.Expression]) -> str:
+    names = list(dict.fromkeys(map(name_of, expressions[:_MOST_NAMED])))
+    more = len(expressions) - min(len(expressions), _MOST_NAMED)
+    while len(names) > 1 and sum(map(len, names)) > _LABEL_WIDTH:
+        names, more = names[:-1], more + 1
+    return "; ".join(names) + (f"; and {more} more" if more > 0 else "")
+
+
+def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -> list[Piece]:
+    by_function: dict[int, list[Summand]] = defaultdict(list)
+    plain = []
+    for operator, target in rows:
+        for summand in _summands(operator, target, shapes) if target.size else ():
+            if isinstance(summand.core, Gradient) and summand.core.variable is target:
+                by_function[shapes.number(summand.core.function)].append(summand)
+            else:
+                plain.append(summand)
+    kinds: dict[tuple[int, str | None], list[list[Summand]]] = defaultdict(list)
+    for summands in by_function.values():
+        if rule := _gradient_rule(summands, bounds):
+            kinds[max(1, *(shapes.survey.degree(s.expression) for s in summands)), rule].append(summands)
+        else:
+            plain += summands
+    for summand in plain:
+        kinds[shapes.survey.degree(summand.expression), None].append([summand])
+    pieces = []
+    for (degree, rule), groups in kinds.items():
+        # Nonlinear summands that no rule covers stay together, to share their subexpressions.
+        apart = len(groups) <= _MOST_APART and (degree == 1 or rule)
+        pieces += [Piece(group, rule) for group in (groups if apart else [[s for g in groups for s in g]])]
+    return pieces
+
+
+def _summands(root: cp.Expression, target: cp.Expression, shapes: Shapes) -> Iterator[Summand]:
+    """Takes sums apart, also under signs and scalar factors."""
+    waiting: list[tuple[Any, list[Any], int, tuple[int, ...]]] = [(root, [], 1, ())]
+    while waiting:
+        node, wrappers, sign, factors = waiting.pop()
+        place, factor_sign = _scaling(node, shapes)
+        if isinstance(node, atoms.AddExpression) and shapes.survey.degree(node):
+            waiting += [(spread(term, node.shape), wrappers, sign, factors) for term in reversed(node.args)]
+        elif factor_sign:
+            factor = tuple(
+                shapes.number(_scalar(other)) for other in node.args if other is not node.args[place]
+            )
+            marked = (*factors, *factor, *[-1] * isinstance(node, atoms.DivExpression))
+            waiting.append((node.args[place], [(node, place), *wrappers], sign * factor_sign, marked))
+        else:
+            expression = node
+            for wrapper, slot in wrappers:
+                if wrapper.args[slot] is not expression:
+                    wrapper = wrapper.copy([*wrapper.args[:slot], expression, *wrapper.args[slot + 1 :]])
+                expression = wrapper
+            yield Summand(expression, target, node, sign, factors)
+
+
+def _scalar(factor: cp.Expression) -> cp.Expression:
+    return factor.args[0] if isinstance(factor, atoms.Promote) else factor
+
+
+def _scaling(node: Any, shapes: Shapes) -> tuple[int, int]:
+    """Which argument the node multiplies by a scalar, and the scalar's sign; 0 if it does not."""
+    if isinstance(node, atoms.NegExpression):
+        return 0, -1
+    if isinstance(node, cp.multiply | atoms.DivExpression):
+        for place in (0, 1) if isinstance(node, cp.multiply) else (0,):
+            factor = _scalar(node.args[1 - place])
+            if (
+                factor.size == 1
+                and shapes.survey.is_constant(factor)
+                and node.args[place].shape == node.shape
+            ):
+                return place, 1 if factor.is_nonneg() else -1 if factor.is_nonpos() else 0
+    return 0, 0
+
+
+def _gradient_rule(summands: list[Summand], bounds: Bounds) -> str | None:
+    """For gradients of one function. Every variable's must be there once, with one weight up to its sign."""
+    function = summands[0].core.function
+    signs = {summand.target: summand.sign for summand in summands}
+    complete = len(signs) == len(summands) and all(variable in signs for variable in variables_of(function))
+    if not complete or len({summand.factors for summand in summands}) > 1:
+        return None
+    for sign in set(signs.values()):
+        found = curvature(function, {v for v in signs if signs[v] == sign}, bounds, on_domain=False)
+        if not (found.convex if sign > 0 else found.concave):
+            return None
+    return CONVEX if len(set(signs.values())) == 1 else CONVEX_CONCAVE

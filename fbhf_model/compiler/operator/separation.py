@@ -1,0 +1,133 @@
+"""Splits a piece into a matrix, an offset and nonlinear parts."""
+
+from collections import defaultdict
+from functools import cached_property, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.runtime.arrays import Vector
+
+from ...expressions.atoms import Softmax, UserOperator
+from ...expressions.cvxpy_internals import atoms
+from ...expressions.errors import ModelError
+from ...expressions.walking import postorder
+from ..affine.layout import Layout
+from .affine_data import Kept, Reader, Reading
+from .grouping import Piece, joined_names
+from .nonlinear_terms import DeclaredPart, ElementwisePart, GeneralPart, Part, SoftmaxPart
+from .tape import columns
+from .tape_builder import Program, Shapes
+
+
+class _Group:
+    """Outermost nonlinear nodes that become one part."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.stand_ins: list[cp.Variable] = []
+        self.written: dict[int, cp.Expression] = {}
+
+    def compile(self, kind: type[Part], span: slice, shapes: Shapes, reader: Reader) -> None:
+        self._field: Any
+        if kind is DeclaredPart:
+            field = self.nodes[0].field()
+            self._field, inputs = lambda: field, self.nodes[0].args
+        elif kind is SoftmaxPart:
+            # Its constant holds for its own argument, so that is the input, scale and all.
+            [node], entry = self.nodes, cp.Variable(self.nodes[0].shape)
+            self._field, inputs = Program([node.copy([entry])], shapes, reader, aligned=False).tape, node.args
+        else:
+            program = Program(self.nodes, shapes, reader, aligned=kind is ElementwisePart)
+            self._field, inputs = program.tape, program.inputs
+        self._inner = reader.of_x(inputs)
+        self._left = Kept(partial(columns, span=span))
+        self._part = Kept(partial(kind, joined_names(list(self.written.values()))))
+
+    def part(self, whole: LinearMap) -> Part:
+        return self._part(self._field(), self._inner.map, self._inner.offset, self._left(whole))
+
+
+class SplitPiece:
+    """matrix x + offset + Σ parts. Each stays the same object until a parameter changes it."""
+
+    def __init__(self, piece: Piece, shapes: Shapes, reader: Reader) -> None:
+        self.known, self._piece, self._shapes = piece.known, piece, shapes
+        self._groups: dict[Any, _Group] = defaultdict(_Group)
+        self._outermost: dict[int, tuple[cp.Variable, _Group]] = {}
+        expressions = [self._linearised(summand.expression) for summand in piece.summands]
+        self.nonlinear = bool(self._groups)
+        if self.nonlinear:
+            layout = Layout(reader.layout.variables)
+            for (kind, _), group in self._groups.items():
+                start = layout.size
+                for stand_in in group.stand_ins:
+                    layout.add(stand_in)
+                group.compile(kind, slice(start, layout.size), shapes, reader)
+            self._reading = Reading(reader.over(layout), expressions)
+        else:
+            self._reading = reader.of_x(expressions)
+        self._rows = reader.of_x([summand.target for summand in piece.summands]).map.T
+        self._whole = Kept(self._placed)
+        self._matrix = Kept(partial(columns, span=slice(0, reader.layout.size)))
+        self._offset = Kept(lambda offset: self._finite(self._rows @ offset))
+
+    def _placed(self, linear: LinearMap) -> LinearMap:
+        self._finite(linear.magnitudes(np.ones(linear.shape[1])))
+        return self._rows @ linear
+
+    def _finite(self, numbers: Vector) -> Vector:
+        if not np.isfinite(numbers).all():
+            raise ModelError(f"The operator's term {self.label} has NaN or infinite data.")
+        return numbers
+
+    @cached_property
+    def label(self) -> str:
+        return joined_names([summand.expression for summand in self._piece.summands])
+
+    @property
+    def matrix(self) -> LinearMap:
+        return self._matrix(self._whole(self._reading.map))
+
+    @property
+    def offset(self) -> Vector:
+        return self._offset(self._reading.offset)
+
+    @property
+    def parts(self) -> list[Part]:
+        parts = [group.part(self._whole(self._reading.map)) for group in self._groups.values()]
+        return [part for part in parts if part.term.left.chains]
+
+    def _linearised(self, root: cp.Expression) -> cp.Expression:
+        """`root` with a stand-in for each outermost nonlinear node."""
+        shapes, new = self._shapes, {}
+        is_affine = shapes.survey.is_affine
+        for node in postorder([root], lambda node: not is_affine(node) and shapes.is_linear(node)):
+            if is_affine(node):
+                new[id(node)] = node
+            elif shapes.is_linear(node):
+                arguments = [new[id(argument)] for argument in node.args]
+                new[id(node)] = arguments[0] if isinstance(node, atoms.Wrap) else node.copy(arguments)
+            else:
+                new[id(node)], group = self._stand_in(node)
+                group.written[id(root)] = root
+        return new[id(root)]
+
+    def _stand_in(self, node: Any) -> tuple[cp.Variable, _Group]:
+        shapes = self._shapes
+        number = shapes.number(node)
+        if number not in self._outermost:
+            key: tuple[type[Part], Any] = GeneralPart, None
+            if isinstance(node, UserOperator):
+                key = DeclaredPart, number
+            elif isinstance(node, Softmax) and shapes.survey.is_affine(node.args[0]):
+                key = SoftmaxPart, number
+            elif shapes.base(node) is not None:
+                key = ElementwisePart, shapes.pattern(node)
+            group = self._groups[key]
+            group.nodes.append(node)
+            group.stand_ins.append(cp.Variable(node.shape))
+            self._outermost[number] = group.stand_ins[-1], group
+        return self._outermost[number]

@@ -1,5 +1,0 @@
-"""The `solver="FBHF"` route: CVXPY's cone data, solved by the same backend."""
-
-from .solver import FBHF
-
-__all__ = ["FBHF"]

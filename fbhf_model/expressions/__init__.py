@@ -1,0 +1,1 @@
+"""Each fact about a CVXPY expression, worked out in one place."""

@@ -1,0 +1,26 @@
+"""What the modelling layer raises."""
+
+from typing import Any
+
+from fbhf_solvers.runtime.errors import ModelError
+
+__all__ = ["ModelError", "NotMonotoneError"]
+
+
+class NotMonotoneError(ModelError):
+    """The operator is not monotone.
+
+    `witness` is a pair of points `(u, v)`, each a `{variable: value}` dict, with <F(u) - F(v), u - v> < 0.
+    """
+
+    def __init__(self, message: str, witness: Any = None) -> None:
+        super().__init__(message)
+        self.witness = witness
+
+
+def not_convex(player: str, variables: Any, evidence: str) -> ModelError:
+    names = ", ".join(variable.name() for variable in variables[:5])
+    return ModelError(
+        f"The problem of {player} is not convex in {names}: {evidence}. What is minimised must be convex in "
+        "a player's own variables, and what is maximised must be concave."
+    )

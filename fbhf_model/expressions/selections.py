@@ -1,0 +1,41 @@
+"""Atoms that only pick and arrange entries, such as `x[::2]` and `X.T`."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fbhf_solvers.runtime.arrays import Indices
+
+from .cvxpy_internals import index, special_index
+
+SELECTIONS = (index, special_index, cp.reshape, cp.transpose)
+
+
+@lru_cache(maxsize=4)  # so that many slices of one variable cost only their own size
+def numbered(shape: tuple[int, ...]) -> Any:
+    """A read-only array of each entry's position in Fortran order."""
+    numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
+    numbers.flags.writeable = False
+    return numbers
+
+
+def picked(atoms: Sequence[cp.Expression], shape: tuple[int, ...]) -> Indices:
+    """The entries of an array of `shape` that `atoms`, applied in order, leave."""
+    numbers = numbered(shape)
+    for atom in atoms:
+        numbers = np.asarray(atom.numeric([numbers]), dtype=np.intp)
+    return numbers.ravel(order="F")
+
+
+def selected(expression: Any) -> tuple[cp.Variable, Indices] | None:
+    """The variable and its entries, if `expression` is a variable or a slice of one."""
+    atoms = []
+    while isinstance(expression, SELECTIONS):
+        atoms.append(expression)
+        expression = expression.args[0]
+    if not isinstance(expression, cp.Variable):
+        return None
+    return expression, picked(atoms[::-1], expression.shape)

@@ -1,0 +1,1 @@
+"""What users write: the problem classes, conditions, players and operators."""

@@ -1,0 +1,98 @@
+"""Checks what users pass to the modelling classes, and puts it in one form."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..expressions.degree import Survey
+from ..expressions.errors import ModelError
+from ..expressions.printing import label
+from ..expressions.walking import reshaped, spread
+
+
+def as_list(items: Any) -> list[Any]:
+    """Wherever a list is expected, a single item or None works too."""
+    if items is None:
+        return []
+    many = isinstance(items, list | tuple | Iterator | type({}.values()))
+    return list(items) if many else [items]
+
+
+def as_expression(item: Any, role: str) -> cp.Expression:
+    if not isinstance(item, cp.Expression):
+        item = _constant(item, role)
+    survey = Survey()
+    survey.depth(item)  # refuses a nest too deep for CVXPY's own recursive methods
+    if any(leaf.is_complex() for leaf in survey.leaves):
+        raise ModelError(f"{role}, {label(item)}, is complex. Only real models are supported.")
+    return item
+
+
+def _constant(item: Any, role: str) -> cp.Expression:
+    if isinstance(item, list | tuple) and any(isinstance(entry, cp.Expression) for entry in item):
+        raise ModelError(f"{role} must be one expression, not a list. Join the entries with cp.hstack.")
+    try:
+        array = np.asarray(item.toarray() if sp.issparse(item) else item)
+        if array.dtype.kind in "biufc":
+            return cp.Constant(array)
+    except (TypeError, ValueError):
+        pass
+    hint = " Wrap a NumPy function as fm.operator(fn, x)." if callable(item) else ""
+    raise ModelError(f"{role} must be a CVXPY expression or numbers, not a {type(item).__name__}.{hint}")
+
+
+def as_scalar(item: Any, role: str) -> cp.Expression:
+    expression = as_expression(item, role)
+    if expression.size != 1:
+        raise ModelError(f"{role} must be a scalar, but {label(expression)} has shape {expression.shape}.")
+    return reshaped(expression, ())
+
+
+def as_operator(item: Any, target: cp.Expression) -> cp.Expression:
+    """An expression of the shape of `target`."""
+    if isinstance(item, list | tuple) and any(isinstance(entry, cp.Expression) for entry in item):
+        item = cp.hstack([as_scalar(entry, f"Each entry of the operator of {target}") for entry in item])
+    expression = item if isinstance(item, cp.Expression) else _constant(item, f"The operator of {target}")
+    expression = as_expression(expression, "The operator")
+    sizes = zip(reversed(expression.shape), reversed(target.shape))
+    if expression.size != 1 and (expression.ndim > target.ndim or any(a not in (1, b) for a, b in sizes)):
+        raise ModelError(
+            f"The operator {label(expression)} has shape {expression.shape}, which does not broadcast to "
+            f"the shape {target.shape} of {label(target)}."
+        )
+    return spread(expression, target.shape)
+
+
+def as_variables(items: Any, role: str) -> list[cp.Variable]:
+    variables = as_list(items)
+    for variable in variables:
+        if not isinstance(variable, cp.Variable):
+            raise ModelError(f"{role} must be whole cp.Variable objects, and {label(variable)} is not one.")
+    check_distinct(variables, "is listed twice")
+    return variables
+
+
+def check_distinct(variables: list[cp.Variable], fault: str) -> None:
+    seen = set()
+    for variable in variables:
+        if variable in seen:
+            raise ModelError(f"The variable {variable.name()} {fault}.")
+        seen.add(variable)
+
+
+def as_constraints(items: Any) -> list[cp.Constraint]:
+    constraints = []
+    for item in as_list(items):
+        if isinstance(item, cp.Constraint):
+            constraints.append(item)
+        elif isinstance(item, list | tuple):
+            constraints += as_constraints(item)
+        elif item is not True and item is not np.True_:  # a comparison of two numbers
+            raise ModelError(f"{label(item)} is a {type(item).__name__}, not a CVXPY constraint.")
+    survey = Survey()
+    for constraint in constraints:
+        survey.depth(constraint)
+    return constraints

@@ -1,0 +1,110 @@
+"""Takes a player's cost apart, into what has a prox and what is differentiated."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+
+from ..expressions.bounds import Bounds
+from ..expressions.curvature import curvature, dcp_curvature
+from ..expressions.cvxpy_internals import atom_domain
+from ..expressions.errors import ModelError, not_convex
+from ..expressions.gradient import NotDifferentiable, gradients
+from ..expressions.printing import label
+from ..expressions.summands import summands
+from ..expressions.walking import degrees, postorder, substituted, total, variables_of
+
+
+@dataclass
+class Side:
+    """A player, or a side of a saddle problem."""
+
+    name: str
+    variables: list[cp.Variable]
+    cost: cp.Expression
+    penalties: list[cp.Expression] = field(default_factory=list)
+    """Convex terms in the side's own variables alone."""
+    coupled: list[cp.Expression] = field(default_factory=list)
+    """The other terms that hold its variables."""
+    convex: bool = True
+    """Whether the cost is proved convex in them."""
+
+    def take(self, terms: list[cp.Expression], bounds: Bounds) -> None:
+        """Files the terms of the cost. Those without the side's variables do not affect its choice."""
+        own = set(self.variables)
+        degree = degrees(terms, own)
+        bent = [(term, curvature(term, own, bounds)) for term in terms if degree[id(term)] > 1]
+        self.convex = all(shape.convex for _, shape in bent)
+        if not self.convex and all(shape.concave for _, shape in bent):
+            culprit = next(term for term, shape in bent if not shape.convex)
+            raise self.not_convex(f"the term {label(culprit)} of the cost that it minimises is concave")
+        for term in terms:
+            alone = degree[id(term)] > 1 and own.issuperset(variables_of(term))
+            if alone and dcp_curvature(term).convex:
+                self.penalties.append(term)
+            elif degree[id(term)]:
+                self.coupled.append(term)
+
+    def not_convex(self, evidence: str) -> ModelError:
+        return not_convex(self.name, self.variables, evidence)
+
+    def kink(self, term: cp.Expression) -> str | None:
+        """Why the term has no gradient in the side's variables, or None if it has one."""
+        try:
+            gradients(term, list(set(self.variables).intersection(variables_of(term))))
+        except NotDifferentiable as error:
+            return str(error)
+        return None
+
+    def smoothed(
+        self, term: cp.Expression, bounds: Bounds, constraints: list[cp.Constraint]
+    ) -> cp.Expression:
+        """`term` with a new variable of this side in place of each nonsmooth part in its variables alone.
+
+        The variable is bounded by the part. That is exact if the term is convex by the DCP rules, which
+        then prove that the side gains by making the bound tight.
+        """
+        own = set(self.variables)
+        if self.kink(term) and curvature(term, own, bounds).convex:
+            others = set(variables_of(term)) - own
+            mixed, degree, stand_ins = degrees([term], others), degrees([term], own), {}
+            for node in postorder([term], lambda node: mixed[id(node)] > 0):
+                if not mixed[id(node)] and degree[id(node)] > 1 and self.kink(cp.sum(node)):
+                    convex, concave = dcp_curvature(node)
+                    if convex or concave:
+                        stand_ins[id(node)] = self._bounded_by(node, convex, constraints)
+            term = substituted(term, stand_ins)
+        if reason := self.kink(term):
+            raise ModelError(
+                f"The term {label(term)} of {self.name} cannot be used: {reason}. A nonsmooth term must be "
+                "convex for its player, and either have its kinks in that player's own variables alone or "
+                "be the same for every player whose variables it holds."
+            )
+        return term
+
+    def _bounded_by(self, part: cp.Expression, convex: bool, constraints: list[cp.Constraint]) -> cp.Variable:
+        signs = {"nonneg": part.is_nonneg()} if convex else {"nonpos": part.is_nonpos()}
+        stand_in = cp.Variable(part.shape, name=f"[{label(part)}]", **signs)
+        constraints.append(part <= stand_in if convex else stand_in <= part)
+        self.variables.append(stand_in)
+        return stand_in
+
+
+def side_of(name: str, variables: list[cp.Variable], cost: cp.Expression, bounds: Bounds) -> Side:
+    side = Side(name, list(variables), cost)
+    side.take(summands(cost), bounds)
+    return side
+
+
+def domains(terms: list[cp.Expression]) -> list[cp.Constraint]:
+    """The atoms' domains, where they are convex and do not follow from signs."""
+    found = []
+    for node in postorder(terms):
+        for constraint in atom_domain(node):
+            implied = isinstance(constraint, cp.constraints.Inequality) and constraint.expr.is_nonpos()
+            if not implied and variables_of(constraint) and constraint.is_dcp():
+                found.append(constraint)
+    return found
+
+
+def sum_of(terms: list[cp.Expression]) -> cp.Expression:
+    return total(terms) if terms else cp.Constant(0.0)

@@ -1,0 +1,173 @@
+"""0 ∈ F(x) + set-valued terms: the class that the others are rewritten to."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..compiler.model import Model
+from ..expressions.curvature import dcp_curvature
+from ..expressions.errors import ModelError
+from ..expressions.gradient import gradients
+from ..expressions.ids import advance_ids
+from ..expressions.printing import label
+from ..expressions.summands import summands
+from ..expressions.walking import degrees, parameters_of, total, variables_of
+from .arguments import as_list, as_operator, as_variables
+from .set_valued import SetValued
+
+Rows = tuple[cp.Expression, cp.Expression]
+"""An operator, and the variable or slice whose rows it adds to."""
+
+_LINES_SHOWN = 12
+
+
+class Inclusion:
+    """Find x with 0 ∈ F(x) + the set-valued terms.
+
+    `F` and `x` are an operator and its variable, or two lists of equal length. `set_valued` holds terms made
+    by `subdifferential`, `normal_cone` and `resolvent`. A variable that occurs only there has operator 0.
+
+    After `solve()`, read the variables' `.value`, the constraints' `.dual_value`, `.status` and
+    `.solver_stats`.
+    """
+
+    status: str | None = None
+    value: float | None = None
+    solver_stats: Any = None
+
+    def __init__(self, F: Any, x: Any, set_valued: Any = None) -> None:
+        listed = as_variables(x, "The variables of a problem")
+        self.operators = _one_each(F, listed)
+        self.set_valued = as_list(set_valued)
+        for term in self.set_valued:
+            if not isinstance(term, SetValued):
+                raise ModelError(
+                    f"{label(term)} is not a set-valued term. Use fm.subdifferential(g), "
+                    "fm.normal_cone(constraints) or fm.resolvent(J, x)."
+                )
+        check_listed(self.operators, listed, "Add it to the variables, or make it a cp.Parameter.")
+        self._pose(listed, list(zip(self.operators, listed)), self.set_valued)
+
+    def _pose(
+        self, listed: Sequence[cp.Variable], rows: list[Rows], terms: Sequence[SetValued], **traits: Any
+    ) -> None:
+        """Makes the model. `traits` are its other fields."""
+        penalties = [penalty for term in terms for penalty in term.penalties]
+        constraints = list({id(c): c for term in terms for c in term.constraints}.values())
+        resolvents = [resolvent for term in terms for resolvent in term.resolvents]
+        variables = variables_of(*listed, *constraints, *penalties, *(x for _, x in resolvents))
+        if not variables:
+            raise ModelError("The problem has no variables.")
+        quadratics, penalties = _without_quadratics(penalties)
+        for quadratic in quadratics:
+            rows = rows + [(g, g.variable) for g in gradients(quadratic, variables_of(quadratic))]
+        self._form = Model(
+            tuple(variables), tuple(rows), tuple(penalties), tuple(constraints), tuple(resolvents), **traits
+        )
+
+    def _model(self) -> Model:
+        return self._form
+
+    def solve(self, **options: Any) -> float | None:
+        """Solves the problem, writes the results into its variables and constraints, and returns `.value`.
+
+        The options are `tol` (or `eps_rel`), `eps_abs`, `max_iters`, `time_limit`, `warm_start`,
+        `nearest_to`, `algorithm`, `alpha`, `theta`, `delta`, `delta_bar`, `relaxation`, `check_monotone`,
+        `verbose` and `callback`.
+        """
+        from ..solving.solve import solve_model
+
+        solved = solve_model(self, options)
+        self.status, self.value, self.solver_stats = solved.status, solved.value, solved.solver_stats
+        return self.value
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """The constraints as they were written."""
+        return [constraint for term in self.set_valued for constraint in term.constraints]
+
+    def variables(self) -> list[cp.Variable]:
+        """The listed variables, then those that occur only in constraints and penalties."""
+        return list(self._form.variables)
+
+    def parameters(self) -> list[cp.Parameter]:
+        """Every parameter, those in variables' bounds included."""
+        model = self._form
+        parts = [*(F for F, _ in model.operators), *model.penalties, *model.constraints, model.value]
+        return parameters_of(*parts, *model.variables, *self._written())
+
+    def _written(self) -> list[Any]:
+        """Expressions of the user's that the model may not hold."""
+        return []
+
+    def _lines(self) -> list[str]:
+        return [*self._operator_lines(), *(f"+ {term}" for term in shortened(self.set_valued))]
+
+    def _operator_lines(self) -> list[str]:
+        pairs = shortened(list(zip(self.operators, self._form.variables)))
+        return [p if isinstance(p, str) else f"{p[1].name()}: {label(p[0])}" for p in pairs]
+
+    def __str__(self) -> str:
+        return "\n  ".join([type(self).__name__, *self._lines()])
+
+    def __repr__(self) -> str:
+        variables = self._form.variables
+        names = ", ".join(item if isinstance(item, str) else item.name() for item in shortened(variables))
+        sizes = f"{sum(v.size for v in variables)} unknowns, {len(self.constraints)} constraints"
+        return f"<{type(self).__name__} in {names}: {sizes}, {self.status or 'not solved'}>"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        advance_ids(state)
+
+
+def shortened(items: Sequence[Any]) -> list[Any]:
+    """The first few items, then a note of how many are left out."""
+    extra = len(items) - _LINES_SHOWN
+    return [*items[:_LINES_SHOWN], f"... and {extra} more"] if extra > 1 else list(items)
+
+
+def headed(heading: str, items: Sequence[Any]) -> list[str]:
+    """Lines with the heading on the first, and the items aligned after it."""
+    texts = [item if isinstance(item, str) else label(item) for item in shortened(items)]
+    return [f"{' ' * len(heading) if k else heading} {text}" for k, text in enumerate(texts)]
+
+
+def check_listed(expressions: Iterable[cp.Expression], listed: Iterable[cp.Variable], advice: str) -> None:
+    known, expressions = set(listed), list(expressions)
+    for variable in variables_of(*expressions):
+        if variable not in known:
+            where = next(e for e in expressions if variable in set(variables_of(e)))
+            raise ModelError(f"The variable {variable.name()} in {label(where)} is not listed. {advice}")
+
+
+def _one_each(operators: Any, variables: list[cp.Variable]) -> list[cp.Expression]:
+    items = as_list(operators)
+    if not items or (np.isscalar(operators) and len(variables) > 1):
+        items = (items or [0.0]) * len(variables)
+    if len(variables) == 1 and len(items) > 1:
+        items = [items]  # the entries of one operator
+    if len(items) != len(variables):
+        raise ModelError(
+            f"There must be one operator for each variable, not {len(items)} for {len(variables)}."
+        )
+    return [as_operator(item, variable) for item, variable in zip(items, variables)]
+
+
+def _without_quadratics(penalties: list[cp.Expression]) -> tuple[list[cp.Expression], list[cp.Expression]]:
+    """Convex quadratic terms join the operator, which may be monotone only together with them."""
+    quadratics, rest = [], []
+    for penalty in penalties:
+        terms = summands(penalty)
+        degree = degrees(terms)
+        moved: list[cp.Expression] = []
+        kept: list[cp.Expression] = []
+        for term in terms:
+            (moved if degree[id(term)] == 2 and dcp_curvature(term).convex else kept).append(term)
+        if moved:
+            quadratics.append(total(moved))
+        if kept:
+            rest.append(total(kept) if moved else penalty)
+    return quadratics, rest

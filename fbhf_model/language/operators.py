@@ -1,0 +1,67 @@
+"""Operators that are CVXPY expressions: a gradient, and a NumPy function."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+from scipy.sparse.linalg import LinearOperator
+
+from ..expressions.atoms import UserOperator
+from ..expressions.errors import ModelError
+from ..expressions.gradient import NotDifferentiable, gradients
+from ..expressions.printing import label
+from ..expressions.walking import degrees
+from .arguments import as_expression, as_scalar
+
+
+def grad(f: Any, x: cp.Variable) -> cp.Expression:
+    """The gradient of the differentiable scalar expression `f` with respect to `x`, in the shape of `x`."""
+    if not isinstance(x, cp.Variable):
+        raise ModelError(f"grad differentiates with respect to one cp.Variable, not {label(x)}.")
+    function = as_scalar(f, "The function in grad")
+    try:
+        return gradients(function, [x])[0]
+    except NotDifferentiable as error:
+        raise ModelError(
+            f"grad({label(function)}, {x.name()}) does not exist: {error}. "
+            "Give a nonsmooth convex term as penalty= or as fm.subdifferential(...)."
+        ) from None
+
+
+def operator(
+    fn: Callable[[Any], Any],
+    arg: Any,
+    cocoercivity: float | None = None,
+    lipschitz: float | None = None,
+    jacobian: Callable[[Any], Any] | None = None,
+) -> cp.Expression:
+    """`fn(arg)`, for a NumPy function that you know to be monotone and an affine expression `arg`.
+
+    `fn` takes and returns arrays of the shape of `arg`; it may be a SciPy `LinearOperator`.
+    `cocoercivity` is a β > 0 with <Δfn, Δv> >= β |Δfn|², which is 1/L for a gradient. `jacobian(v)` returns
+    a dense or sparse matrix or a `LinearOperator`, over the entries in Fortran order.
+    """
+    if not callable(fn):
+        raise ModelError(f"operator needs a function or a LinearOperator, not a {type(fn).__name__}.")
+    if jacobian is not None and not callable(jacobian):
+        raise ModelError(f"jacobian must be a function of the argument, not a {type(jacobian).__name__}.")
+    argument = as_expression(arg, "The argument of operator")
+    if degrees([argument])[id(argument)] > 1:
+        raise ModelError(f"The argument of operator must be affine, and {label(argument)} is not.")
+    if isinstance(fn, LinearOperator) and fn.shape != (argument.size, argument.size):
+        raise ModelError(
+            f"The LinearOperator has shape {fn.shape}, but its argument {label(argument)} has "
+            f"{argument.size} entries."
+        )
+    if cocoercivity is not None and not (_is_finite(cocoercivity) and cocoercivity > 0):
+        raise ModelError(f"cocoercivity must be a positive number, not {cocoercivity!r}.")
+    if lipschitz is not None and not (_is_finite(lipschitz) and lipschitz >= 0):
+        raise ModelError(f"lipschitz must be a nonnegative number, not {lipschitz!r}.")
+    constants = (None if constant is None else float(constant) for constant in (cocoercivity, lipschitz))
+    return UserOperator([argument], fn, *constants, jacobian)
+
+
+def _is_finite(number: Any) -> bool:
+    return isinstance(number, Real) and not isinstance(number, bool) and math.isfinite(number)

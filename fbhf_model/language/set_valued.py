@@ -1,0 +1,47 @@
+"""The set-valued terms of an inclusion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from ..expressions.errors import ModelError
+from ..expressions.printing import label
+from .arguments import as_constraints, as_list, as_scalar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SetValued:
+    """A sum of subdifferentials, normal cones and operators known by their resolvents."""
+
+    penalties: tuple[cp.Expression, ...] = ()
+    constraints: tuple[cp.Constraint, ...] = ()
+    resolvents: tuple[tuple[Callable[[Any, float], Any], cp.Variable], ...] = ()
+
+    def __repr__(self) -> str:
+        parts = [f"subdifferential({label(penalty)})" for penalty in self.penalties]
+        if self.constraints:
+            parts.append(f"normal_cone({', '.join(map(label, self.constraints))})")
+        for function, variable in self.resolvents:
+            parts.append(f"resolvent({getattr(function, '__name__', 'J')}, {variable.name()})")
+        return " + ".join(parts) or "0"
+
+
+def subdifferential(g: Any) -> SetValued:
+    """The subdifferential of the scalar, DCP convex expression `g`, or of the sum of a list of them."""
+    return SetValued(penalties=tuple(as_scalar(term, "A penalty") for term in as_list(g)))
+
+
+def normal_cone(constraints: Any) -> SetValued:
+    """The normal cone of the set where the DCP `constraints` hold. Each gets its `dual_value`."""
+    return SetValued(constraints=tuple(as_constraints(constraints)))
+
+
+def resolvent(J: Callable[[Any, float], Any], x: cp.Variable) -> SetValued:
+    """A maximal monotone operator B on the variable `x`, given by `J(v, step) = (I + step B)^-1 v`."""
+    if not callable(J):
+        raise ModelError(f"resolvent needs a function J(v, step), not a {type(J).__name__}.")
+    if not isinstance(x, cp.Variable):
+        raise ModelError(f"resolvent acts on one whole cp.Variable, not on {label(x)}.")
+    return SetValued(resolvents=((J, x),))

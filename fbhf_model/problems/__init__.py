@@ -1,1 +1,0 @@
-"""The problem classes. Each is a way of writing an `Inclusion`."""

@@ -1,0 +1,1 @@
+"""Compiles once, solves and writes back; also CVXPY's `method=` and `solver=` routes."""

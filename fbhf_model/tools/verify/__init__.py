@@ -1,0 +1,114 @@
+"""A check of an answer that uses only the expressions' own values and CVXPY's standard solvers."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ...compiler.model import Model
+from ...expressions.cvxpy_internals import dense_value, values_kept
+from ...expressions.errors import ModelError
+from ...solving.solve import model_of, require_parameter_values
+from .feasible_set import Region
+from .objective import missed_gain
+from .point import Point
+from .residual import natural_residual
+from .responses import best_responses, set_stand_ins
+from .scales import Scales
+from .subproblem import Unsolved
+from .violation import worst_violation
+
+_TOL, _FEASIBLE = 1e-4, 1e-10
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """What `verify` found. It is true if `ok`."""
+
+    ok: bool
+    violation: float
+    """The worst constraint violation, relative to the size of that constraint's terms."""
+    residual: float
+    """How far one proximal step moves the point, relative to its size. It is 0 only at a solution."""
+    gains: list[float] = field(default_factory=list)
+    """What each player, or the minimising and then the maximising side, would gain by a best response."""
+    notes: tuple[str, ...] = ()
+    """Why it is not `ok`."""
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        lines = [f"violation  {self.violation:.1e}", f"residual   {self.residual:.1e}"]
+        if self.gains:
+            shown = ", ".join(f"{gain:.2g}" for gain in self.gains[:10])
+            lines.append(f"gains      {shown}{', ...' if len(self.gains) > 10 else ''}")
+        return "\n  ".join(["ok" if self.ok else "NOT ok", *lines, *self.notes])
+
+
+def verify(problem: Any, tol: float = _TOL) -> Verification:
+    """Checks whether the variables' current values solve `problem`, to the relative tolerance `tol`.
+
+    `problem` is of any class, or a `cp.Problem`. Its values, multipliers and status are left as they were.
+    """
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < tol < math.inf:
+        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    return _check(problem, float(tol), with_responses=True)
+
+
+def independent_residual(problem: Any) -> float:
+    """The larger of `verify`'s violation and residual, without the cost of best responses."""
+    found = _check(problem, _TOL, with_responses=False)
+    return max(found.violation, found.residual)
+
+
+def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
+    model = model_of(problem)
+    require_parameter_values(problem)
+    with _undisturbed(model):
+        set_stand_ins(problem, model)
+        for variable in model.variables:
+            if variable.is_complex() or variable.attributes["integer"] or variable.attributes["boolean"]:
+                raise ModelError(f"{variable.name()} is not a real, continuous variable.")
+            value = dense_value(variable)
+            if value is None or not np.isfinite(value).all():
+                fault = "has no value" if value is None else "is not finite"
+                return Verification(False, math.inf, math.inf, notes=(f"{variable.name()} {fault}.",))
+        point = Point(model)
+        region = Region(point)
+        scales = Scales(point, region)
+        violation, where = worst_violation(point, region, scales)
+        notes = [f"The worst violation is of {where}."] if violation > tol else []
+        point.move_to(region.clip(point.x))
+        try:
+            residual, where = natural_residual(point, region, scales, tol, violation <= _FEASIBLE)
+        except Unsolved as error:
+            return Verification(False, violation, math.inf, notes=(*notes, str(error)))
+        if residual > tol:
+            notes.append(f"The largest residual is in {where}.")
+        gains = []
+        for name, gain, negligible in best_responses(problem, point, scales, tol) if with_responses else ():
+            gains.append(gain)
+            if not negligible:
+                notes.append(f"{name} would gain {gain:.3g} by a best response.")
+        if (
+            with_responses
+            and model.optimisation
+            and not notes
+            and (better := missed_gain(point, region, tol))
+        ):
+            notes.append(f"The objective can be improved by {better:.3g}.")
+    return Verification(not notes, violation, residual, gains, tuple(notes))
+
+
+@contextmanager
+def _undisturbed(model: Model) -> Iterator[None]:
+    """Probes leave domains and push solvers to their limit; neither is the user's concern."""
+    with values_kept(model.variables), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

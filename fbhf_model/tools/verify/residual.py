@@ -1,0 +1,145 @@
+"""The natural residual: how far a forward-backward step, solved accurately, moves the point."""
+
+import contextlib
+
+import cvxpy as cp
+import numpy as np
+
+from ...expressions.errors import ModelError
+from .feasible_set import Region
+from .point import Point, joined
+from .scales import Scales
+from .subproblem import Program, Unsolved
+
+_LIGHTEST = 1e-1  # of the heaviest coupled entry: a lighter one would be dragged along by its neighbours
+_ROUNDS, _SHORTFALL = 500, 10.0
+
+
+class Step:
+    """Minimises <F, y> + penalties(y) + Σ stiffness (y - centre)² / (2 step) over the region.
+
+    With `stiffness = force / length`, a force error of 1e-4 moves an entry by 1e-4 of its length.
+    """
+
+    def __init__(
+        self, point: Point, region: Region, length: np.ndarray, force: np.ndarray, row_sizes: list[np.ndarray]
+    ) -> None:
+        self._point, self._region = point, region
+        work = force * length
+        coupled = region.coupled()
+        for variables in filter(None, [coupled, *([v] for _, v in point.model.resolvents)]):
+            places = np.concatenate([point.positions(variable) for variable in variables])
+            heaviest = (force * np.abs(point.x))[places].max()
+            floor = _LIGHTEST * max(heaviest, np.median(work[places])) or work.max() or 1.0
+            work[places] = np.maximum(work[places], floor)
+        for _, variable in point.model.resolvents:  # a resolvent takes one step size
+            work[point.places[variable]] = work[point.places[variable]].max()
+        self.work = np.where(work > 0, work, work.max(initial=0.0) or 1.0)
+        self.stiffness = self.work / length**2
+        self.program = Program(point, region, coupled, length, row_sizes) if coupled else None
+        if self.program is not None:
+            self._pose(self.program)
+
+    def _pose(self, program: Program) -> None:
+        work = self.work[program.places]
+        self._unit = float(np.median(work))
+        self._slope, self._weight = cp.Parameter(work.size), cp.Parameter(nonneg=True)
+        move = program.vector - self._point.x[program.places] / program.length
+        distance = cp.sum_squares(cp.multiply(np.sqrt(work / self._unit / 2), move))
+        penalties = [program.copy(penalty) / self._unit for penalty in self._point.model.penalties]
+        objective = sum(penalties, self._slope @ program.vector + self._weight * distance)
+        self._problem = cp.Problem(cp.Minimize(objective), program.constraints)
+        if not self._problem.is_dcp():
+            raise ModelError("The objective, penalties and constraints must follow CVXPY's DCP rules.")
+
+    def __call__(
+        self, centre: np.ndarray, force: np.ndarray, step: float = 1.0, second_opinion: bool = False
+    ) -> np.ndarray:
+        result = self._region.clip(centre - step * force / self.stiffness)
+        if (program := self.program) is not None:
+            slope = force - self.stiffness * (centre - self._point.x) / step
+            self._slope.value = slope[program.places] * program.length / self._unit
+            self._weight.value = 1 / step
+            solution = program.solve(self._problem, second_opinion)
+            assert solution is not None
+            result[program.places] = solution[program.places]
+        return result
+
+
+def natural_residual(
+    point: Point, region: Region, scales: Scales, tol: float, feasible: bool
+) -> tuple[float, str]:
+    """The largest move of an entry relative to its variable's length, and that entry's name."""
+    if not point.x.size:
+        return 0.0, ""
+    force = point.operator()
+    if not np.isfinite(force).all():
+        raise Unsolved(f"The operator is not finite for {point.name(int(np.isfinite(force).argmin()))}.")
+    step = Step(point, region, scales.length, scales.force, scales.row_sizes)
+    # An entry that only its own bounds hold is judged on its own size.
+    length = np.maximum(np.abs(point.x), scales.small)
+    alone = np.ones(length.size, dtype=bool)
+    for variable in [*region.coupled(), *(v for _, v in point.model.resolvents)]:
+        alone[point.places[variable]] = False
+    length = np.where(alone, length, scales.length)
+    force = force * length / scales.length
+
+    if point.model.resolvents:
+        moves = _moves_with_resolvents(point, step, force, length, tol)
+    else:
+        reached = step(point.x, force)
+        moves = np.abs(reached - point.x) / length
+        if step.program is not None and feasible and moves.max() > tol:
+            moves *= _share_earned(point, step, force, reached)
+        if step.program is not None and tol < moves.max() < max(30 * tol, 1e-3):
+            with contextlib.suppress(Unsolved):  # the first solver's own error may be that large
+                again = np.abs(step(point.x, force, second_opinion=True) - point.x) / length
+                moves = min(moves, again, key=np.max)
+    return float(moves.max()), point.name(int(moves.argmax()))
+
+
+def _share_earned(point: Point, step: Step, force: np.ndarray, reached: np.ndarray) -> float:
+    """An exact step d gains at least Σ stiffness d². What it falls short by is the standard solver's error."""
+    move, penalties = reached - point.x, point.model.penalties
+    before = joined(penalties).sum()
+    point.show(reached)
+    gain = before - joined(penalties).sum() - force @ move
+    point.show(point.x)
+    due, rounding = step.stiffness @ move**2 / _SHORTFALL, 1e-13 * abs(before)
+    rounding = rounding if due > 2 * rounding else 0.0
+    if not np.isfinite(gain / due):
+        return 1.0
+    return float(np.sqrt(np.clip((gain - rounding) / due, 0.0, 1.0)))
+
+
+def _moves_with_resolvents(
+    point: Point, step: Step, force: np.ndarray, length: np.ndarray, tol: float
+) -> np.ndarray:
+    """The step needs the resolvent of a sum, which consensus ADMM finds from those of its terms."""
+    x, terms = point.x, point.model.resolvents
+    places = [point.places[variable] for _, variable in terms]
+    copies, duals = [x[place] for place in places], [np.zeros(variable.size) for _, variable in terms]
+    count = len(terms)
+    z = x
+    for _ in range(_ROUNDS):
+        pulls = np.tile(z, (count, 1))
+        for pull, place, own, dual in zip(pulls, places, copies, duals):
+            pull[place] = own - dual
+        previous, z = z, step((x + pulls.sum(axis=0)) / (count + 1), force, 1 / (count + 1))
+        apart = np.zeros(x.size)
+        for number, ((resolvent, variable), place) in enumerate(zip(terms, places)):
+            argument = (z[place] + duals[number]).reshape(variable.shape, order="F")
+            image = np.array(resolvent(argument, float(1 / step.stiffness[place.start])), dtype=float)
+            if image.size != variable.size or not np.isfinite(image).all():
+                raise ModelError(
+                    f"The resolvent on {variable.name()} must return a finite array of its shape."
+                )
+            own = image.ravel(order="F")
+            change = np.maximum(np.abs(z[place] - own), np.abs(own - copies[number]))
+            apart[place] = np.maximum(apart[place], change)
+            copies[number], duals[number] = own, duals[number] + z[place] - own
+        unsettled = np.maximum(apart, np.abs(z - previous)) / length
+        moves = np.abs(z - x) / length
+        if unsettled.max() <= 1e-3 * max(tol, moves.max()) or (moves + unsettled).max() <= tol / 10:
+            break
+    return moves + unsettled

@@ -1,0 +1,112 @@
+"""Convex programs over the feasible set, for CVXPY's standard solvers."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ...expressions.cvxpy_internals import dense_value
+from .feasible_set import Region, is_symmetric_matrix
+from .point import Point, flat, joined
+
+# Clarabel's distance from a projection is about the root of its gap, so it is run until it stalls.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    cp.CLARABEL: {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-14, "tol_feas": 1e-11, "accept_unknown": True},
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
+}
+_LARGE_PSD = 40  # above this order Clarabel's dense blocks cost too much
+_REUSED = 200  # entries up to which compiling for parameters pays
+
+
+class Unsolved(Exception):
+    """The check cannot be finished. The message says why."""
+
+
+def _like(variable: cp.Variable, stand_in: cp.Expression) -> cp.Expression:
+    """Some atoms insist on a symmetric argument. The region's rows make it so."""
+    return cp.symmetric_wrap(stand_in) if variable.ndim == 2 and is_symmetric_matrix(variable) else stand_in
+
+
+class Program:
+    """Stand-ins for `variables` in units of their length, and the constraints on them.
+
+    A row that the point violates is loosened to hold there, so that the program is feasible and a small
+    violation is not magnified by the conditioning of the constraints.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        region: Region,
+        variables: list[cp.Variable],
+        length: np.ndarray,
+        row_sizes: list[np.ndarray],
+    ) -> None:
+        self._point, self._region, self._variables = point, region, variables
+        self.places = np.concatenate([point.positions(variable) for variable in variables])
+        self.length = length[self.places]
+        self._units = [cp.Variable(v.shape, nonneg=v.is_nonneg(), nonpos=v.is_nonpos()) for v in variables]
+        self._stand_ins = {
+            id(v): _like(v, length[point.places[v].start] * unit) for v, unit in zip(variables, self._units)
+        }
+        self.vector = cp.hstack([cp.vec(unit, order="F") for unit in self._units])
+        self.constraints = [self.copy(cone) for cone in region.cones if point.own(cone)]
+        for sign, bound, signed in ((-1, region.lower, "is_nonneg"), (1, region.upper, "is_nonpos")):
+            limit = sign * bound[self.places] / self.length
+            implied = np.repeat([getattr(v, signed)() for v in variables], [v.size for v in variables])
+            # Huge stand-ins for infinity only spoil the solvers' accuracy.
+            far = limit - sign * point.x[self.places] / self.length > 1e6
+            if (kept := np.flatnonzero(~far & ~(implied & (limit == 0)))).size:
+                self.constraints.append(sign * self.vector[kept] <= limit[kept])
+        for (row, equality, _), size in zip(region.rows, row_sizes):
+            if point.own(row):
+                self._add_row(row, equality, size)
+
+    def _add_row(self, row: cp.Expression, equality: bool, size: np.ndarray) -> None:
+        value = flat(row)
+        kept = np.flatnonzero(value != -np.inf)
+        if not kept.size:
+            return
+        size = np.where(size > 0, size, 1.0)
+        level = np.where(np.isfinite(value), value if equality else np.maximum(value, 0.0), 0.0)
+        scaled = cp.multiply(1 / size, cp.vec(self.copy(row), order="F") - level)
+        scaled = scaled if kept.size == value.size else scaled[kept]
+        self.constraints.append(scaled == 0 if equality else scaled <= 0)
+
+    def copy(self, item: Any) -> Any:
+        """An expression or constraint in terms of the stand-ins, with every other leaf at its value."""
+        for leaf in [*item.variables(), *item.parameters()]:
+            if id(leaf) not in self._stand_ins:
+                self._stand_ins[id(leaf)] = cp.Constant(dense_value(leaf))
+        return item.tree_copy(self._stand_ins)
+
+    def solve(self, problem: cp.Problem, second_opinion: bool = False) -> np.ndarray | None:
+        """The point with the program's variables at its solution, or None if it is unbounded."""
+        once = self.places.size > _REUSED
+        outcomes = []
+        for solver in self._solvers(problem, once)[second_opinion:]:
+            for unit in self._units:  # CVXPY's rule for sum_largest can fail on variables that hold values
+                unit.save_value(None)
+            try:
+                problem.solve(solver=solver, ignore_dpp=once, warm_start=False, **_SETTINGS[solver])
+            except cp.SolverError:
+                outcomes.append(f"{solver} failed")
+                continue
+            if problem.status == cp.UNBOUNDED and not problem.parameters():
+                return None
+            if problem.status == cp.OPTIMAL or (
+                problem.status == cp.OPTIMAL_INACCURATE and not second_opinion
+            ):
+                x = self._point.x.copy()
+                x[self.places] = self.length * joined(self._units)
+                return self._region.clip(x)
+            outcomes.append(f"{solver} said {problem.status}")
+        raise Unsolved(f"The point could not be checked: {', and '.join(outcomes) or 'no solver applies'}.")
+
+    def _solvers(self, problem: cp.Problem, once: bool) -> list[str]:
+        matrices = any(variable.size > _LARGE_PSD and variable.ndim >= 2 for variable in self._variables)
+        if matrices or any(isinstance(cone, cp.constraints.PSD) for cone in self._region.cones):
+            data = problem.get_problem_data(cp.SCS, ignore_dpp=once)[0]
+            if max(data["dims"].psd, default=0) > _LARGE_PSD:
+                return [cp.SCS]
+        return [cp.CLARABEL, cp.SCS]

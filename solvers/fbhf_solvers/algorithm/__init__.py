@@ -1,0 +1,1 @@
+"""The conceptual algorithm: its iteration, splits and accelerators."""

@@ -1,0 +1,196 @@
+"""The whole operator T moves into B, α is huge, and semismooth Newton steps find the resolvent.
+
+The unknown is a point v whose resolvents give z̄ and a subgradient at z̄, so every Newton iterate is an exact
+pair w ∈ T z̄ and its cut holds every solution. The resolvent's error e = Pd/α − w takes the place of
+A2 z − A2 z̄: the usual line search accepts a small one, and shortens α if Newton's method fails.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linear import LinearMap
+from ...linear.systems import Cost, SaddleSystem, Weights
+from ...problem.form import Candidate
+from ...problem.workspace import Workspace
+from ...resolvents.resolvent import Derivative
+from ...runtime.arrays import Vector
+from ...runtime.errors import FactorisationError
+from ..conceptual import Split, Trial
+
+_ERROR = 0.3  # of ‖d‖/α, at which the resolvent is accurate enough
+_MOST_STEPS = 30
+_FULL_STEPS = 10  # taken on trust: an active set often gets worse before it gets right
+_HALVINGS = 12
+_STIFF_ENTRY, _STIFF_GROUP = 1e15, 1e9  # a group's stiffness is added to its other directions, with rounding
+
+
+@dataclass
+class _Point:
+    v: Vector
+    candidate: Candidate
+    z: Vector
+    w: Vector
+    error: Vector
+    merit: float
+
+
+def _system(work: Workspace) -> SaddleSystem:
+    return work.kept(
+        "newton system", lambda: SaddleSystem(work.problem.K, work.scaling.primal, work.scaling.dual)
+    )
+
+
+def _odds(derivative: Derivative, step: Vector, shift: Vector, flip: bool) -> Weights:
+    """shift + (I − D) / (step D), with I − D in the place of D if `flip`."""
+
+    def odds(values: Vector, most: Vector | float) -> Vector:
+        values = np.clip(values, 0.0, 1.0)
+        above, below = (values, 1 - values) if flip else (1 - values, values)
+        return above / np.maximum(below, 1 / most)
+
+    vectors = derivative.vectors
+    if vectors is None or derivative.eigenvalues is None or derivative.replaced is None:
+        return Weights(shift + odds(derivative.diagonal, _STIFF_ENTRY) / step)
+    most = np.full(step.size, _STIFF_ENTRY)
+    most[vectors.indices] = _STIFF_GROUP
+    column_step = step[vectors.indices[np.minimum(vectors.indptr[:-1], vectors.indices.size - 1)]]
+    change = odds(derivative.eigenvalues, _STIFF_GROUP) - odds(derivative.replaced, _STIFF_GROUP)
+    return Weights(shift + odds(derivative.diagonal, most) / step, vectors, change / column_step)
+
+
+class NewtonSplit(Split):
+    name = "newton"
+
+    def __init__(
+        self, work: Workspace, steps: Vector, deadline: float, visit: Callable[[Candidate, bool], None]
+    ) -> None:
+        """`visit(candidate, improved)` hears of every Newton step, and may end the solve by raising."""
+        self.work, self.steps, self._deadline, self._visit = work, steps, deadline, visit
+        self._system, self._weights = _system(work), 1 / steps
+        self._least_normal = math.inf
+        self.factorisations = 0
+        self.seconds = 0.0
+
+    def cost(self, candidate: Candidate, budget: float) -> Cost | None:
+        """None if a term has no derivative."""
+        linearised = self._linearise(self._unknown(candidate), candidate.x, 1.0)
+        return None if linearised is None else self._system.estimate(*linearised, budget)
+
+    def _unknown(self, candidate: Candidate) -> Vector:
+        return super().enter(candidate) + self.steps * np.concatenate([candidate.normal, candidate.u])
+
+    def enter(self, candidate: Candidate) -> Vector:
+        self._v = self._unknown(candidate)
+        self.z_bar = super().enter(candidate)
+        return self.z_bar.copy()
+
+    def candidate(self) -> Candidate:
+        return self._candidate
+
+    def backward(self, z: Vector, alpha: float) -> Trial:
+        best = current = self._point(self._v, z, alpha)
+        trusted = _FULL_STEPS
+        for _ in range(_MOST_STEPS):
+            d = z - best.z
+            if alpha * best.merit <= _ERROR * math.sqrt(d @ (self._weights * d)):
+                break
+            move = self._newton_direction(current, alpha)
+            if move is None:
+                break
+            following = self._search(current, move, z, alpha, math.inf if trusted else best.merit)
+            if following is None:
+                break
+            current = following
+            normal = float(current.w @ (self.steps * current.w))
+            self._visit(current.candidate, normal < self._least_normal)
+            self._least_normal = min(normal, self._least_normal)
+            if current.merit < best.merit:
+                best, trusted = current, trusted and _FULL_STEPS
+            else:
+                trusted -= 1
+                current = current if trusted else best
+        self._v, self._candidate, self.z_bar, self.direction = (
+            best.v,
+            best.candidate,
+            best.z,
+            self.steps * best.w,
+        )
+        d = z - best.z
+        return Trial(
+            float(d @ (self._weights * d)),
+            -float(best.error @ d),
+            best.merit**2,
+            float(best.w @ self.direction),
+        )
+
+    def _search(self, start: _Point, move: Vector, z: Vector, alpha: float, below: float) -> _Point | None:
+        length = 1.0
+        for _ in range(_HALVINGS):
+            point = self._point(start.v + length * move, z, alpha)
+            if point.merit < below * (1 - 1e-3 * length):
+                return point
+            length *= 0.4
+        return None
+
+    def _point(self, v: Vector, z: Vector, alpha: float) -> _Point:
+        work, n = self.work, self.work.n
+        z_bar, u = np.empty(v.size), np.empty(work.m)
+        x, y = z_bar[:n], z_bar[n:]
+        work.g.prox(v[:n], self.steps[:n], x)
+        work.h.dual_prox(v[n:], self.steps[n:], y, u)
+        candidate = work.candidate(v[:n], x, u, y, self.steps[:n], self.steps[n:])
+        force = work.operator(x) + candidate.normal
+        work.problem.K.T.add_to(y, force)
+        w = np.concatenate([force, u - work.rows_at(x)])
+        error = w + self._weights * (z_bar - z) / alpha
+        merit = math.sqrt(error @ (self.steps * error))
+        return _Point(v, candidate, z_bar, w, error, merit if merit < math.inf else math.inf)
+
+    def _linearise(
+        self, v: Vector, x: Vector, alpha: float
+    ) -> tuple[LinearMap, bool, Weights, Weights] | None:
+        work, n = self.work, self.work.n
+        tau, sigma, shift = self.steps[:n], self.steps[n:], self._weights / alpha
+        direct = work.g.derivative(v[:n], tau)
+        composed = work.h.derivative(v[n:] * self._weights[n:], self._weights[n:])
+        jacobian = work.jacobian(x)
+        if direct is None or composed is None or jacobian is None:
+            return None
+        return (
+            jacobian,
+            work.symmetric,
+            _odds(direct, tau, shift[:n], False),
+            _odds(composed, sigma, shift[n:], True),
+        )
+
+    def _newton_direction(self, point: _Point, alpha: float) -> Vector | None:
+        work, n, K = self.work, self.work.n, self.work.problem.K
+        linearised = self._linearise(point.v, point.candidate.x, alpha)
+        if linearised is None or point.merit == math.inf:
+            return None
+        jacobian, _, on_x, on_y = linearised
+        last = work.recalled("newton matrix")
+        if not (
+            last and last[0] is jacobian and _same_diagonal(last[2], on_x) and _same_diagonal(last[3], on_y)
+        ):
+            work.keep("newton matrix", None)
+            self.factorisations += 1
+            try:
+                self._system.factor(*linearised, self._deadline)
+            except FactorisationError:
+                return None
+            work.keep("newton matrix", linearised)
+        dx, dy = self._system.solve(-point.error[:n], point.error[n:])
+        move = np.concatenate([dx, dy])
+        # The subgradients move by whatever the linearised equations leave over.
+        force = jacobian.apply(dx)
+        K.T.add_to(dy, force)
+        leftover = point.error + np.concatenate([force, -K.apply(dx)])
+        return move * (1 - 1 / alpha) - self.steps * leftover
+
+
+def _same_diagonal(a: Weights, b: Weights) -> bool:
+    return a.vectors is None and b.vectors is None and np.array_equal(a.diagonal, b.diagonal)

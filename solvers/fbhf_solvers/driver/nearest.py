@@ -1,0 +1,131 @@
+"""From a solution to the one nearest a point.
+
+Adding ε (x − point) on the listed entries gives a problem whose solution x(ε) is never farther from the point
+than the nearest solution is, and tends to it as ε falls. The added term is in the user's units and touches
+nothing else, so scaling, multipliers and unlisted variables cannot move the limit. x(ε) is usually linear in
+a small ε, so two stages extrapolate to ε = 0, and a plain solve from there certifies the result.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..linear import LinearMap
+from ..problem.form import Candidate
+from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT, Nearest, Start
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector, peak
+from .run import Run, Verdict
+from .strategy import STALLED
+
+_FIRST_PULL, _LAST_PULL = 1e-3, 1e-11  # the added term, as a share of the operator's size
+_RATIO, _DISTANT = 50.0, 30.0
+_TIGHTEST = 1e-12
+
+
+def find_nearest(found: Verdict, nearest: Nearest) -> Verdict:
+    work, options = found.monitor.work, found.monitor.log.options
+    # Method 2 measures all of (x, y). Only a gradient's solutions and multipliers are independent of each other.
+    same_distance = (
+        nearest.indices.size == work.n and np.ptp(nearest.weights) == 0 and (work.symmetric or not work.m)
+    )
+    if options.algorithm == "method2" and not same_distance and found.status == USER_LIMIT:
+        found.reason = f"{found.reason} Method 2's distance here includes multipliers or unlisted variables."
+    if found.status == OPTIMAL and not (options.algorithm == "method2" and same_distance):
+        found = _Continuation(found, nearest).settle()
+    found.stats["distance"] = _norm(found.monitor.best.x[nearest.indices] - nearest.point, nearest)
+    return found
+
+
+def _norm(listed: Vector, nearest: Nearest) -> float:
+    return math.sqrt(nearest.weights @ listed**2)
+
+
+class _Continuation:
+    def __init__(self, found: Verdict, nearest: Nearest) -> None:
+        self._found, self._nearest = found, nearest
+        self._work, self._log, self._tol = found.monitor.work, found.monitor.log, found.monitor.test.tol
+        self._weights = np.zeros(self._work.n)
+        self._weights[nearest.indices] = nearest.weights
+        self._point = np.zeros(self._work.n)
+        self._point[nearest.indices] = nearest.point
+
+    def _apart(self, a: Vector, b: Vector) -> float:
+        """The distance between two points, relative to the size of the first."""
+        nearest, scale = self._nearest, self._work.scaling.primal
+        length = self._found.monitor.test.sizes.length.low * scale
+        # A point that is far away must not loosen the test.
+        size = np.maximum(np.abs(a), np.clip(1e-3 * np.abs(self._point), 1e-2 * length, length))
+        return _norm((a - b)[nearest.indices], nearest) / _norm(size[nearest.indices], nearest)
+
+    def settle(self) -> Verdict:
+        best, work, tol = self._found, self._work, max(self._tol, 1e-9)
+        current = best.monitor.best
+        if self._apart(current.x, self._point) <= tol:
+            return best
+        sizes = best.monitor.test.sizes
+        strength = max(sizes.force.low, peak(work.scaling.primal * work.operator(current.x)))
+        per_length = work.scaling.primal * self._weights
+        farthest = peak(per_length * (current.x - self._point))
+        entries = per_length * np.maximum(np.abs(current.x), sizes.length.low * work.scaling.primal)
+        # A pull sized for a very distant entry would not move the others, so then begin with a stronger one.
+        boost = max(1.0, farthest / (_DISTANT * float(np.median(entries[self._nearest.indices]))))
+        unit = strength / farthest
+        earlier: Candidate | None = None
+        estimate: Vector | None = None
+        pull, reason = boost * _FIRST_PULL, "Its estimates did not agree."
+        while pull > _LAST_PULL:
+            stage = self._regularised(pull * unit, current, max(tol * pull / boost * 1e-2, _TIGHTEST))
+            if stage.status != OPTIMAL and not (
+                stage.reason == STALLED and stage.monitor.residual < 10 * tol * pull
+            ):
+                reason = stage.reason or reason
+                break
+            current = stage.monitor.best
+            if earlier is not None:
+                x, y = (
+                    new + (new - old) / (_RATIO - 1)
+                    for new, old in ((current.x, earlier.x), (current.y, earlier.y))
+                )
+                change = min(
+                    self._apart(x, current.x), math.inf if estimate is None else self._apart(x, estimate) / 4
+                )
+                if change <= tol:
+                    solved = Run(work, self._log, Start(x, y), tol=min(self._tol, 1e-2 * tol)).solve(
+                        warm=True
+                    )
+                    if (
+                        solved.monitor.residual <= self._tol
+                        and self._apart(solved.monitor.best.x, x) <= 3 * tol
+                    ):
+                        return Verdict(OPTIMAL, solved.monitor)
+                estimate = x
+            earlier = current
+            pull /= _RATIO
+        return self._unsettled(current, reason)
+
+    def _regularised(self, epsilon: float, start: Candidate, tol: float) -> Verdict:
+        problem, added = self._work.problem, epsilon * self._weights
+        offset = problem.offset - added * self._point
+        work = Workspace(
+            replace(problem, psd=problem.psd + LinearMap.diagonal(added), offset=offset, optimisation=False)
+        )
+        work.borrow(self._work, "scaling", "newton system", "newton cost")
+        verdict = Run(work, self._log, Start(start.x, start.y), tol=tol).solve(warm=True)
+        self._work.borrow(work, "newton system", "newton cost")
+        self._work.evaluations += work.evaluations
+        return verdict
+
+    def _unsettled(self, closest: Candidate, reason: str) -> Verdict:
+        """The closest solution that is known, if the limits leave room to find it."""
+        best = self._found
+        if self._log.interrupted:
+            return Verdict(USER_LIMIT, best.monitor, reason)
+        solved = Run(self._work, self._log, Start(closest.x, closest.y), tol=self._tol).solve(warm=True)
+        monitor = solved.monitor if solved.status == OPTIMAL else best.monitor
+        return Verdict(
+            OPTIMAL_INACCURATE,
+            monitor,
+            f"The point solves the problem, but has not settled as the nearest. {reason}",
+        )

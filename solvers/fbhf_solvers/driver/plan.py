@@ -1,0 +1,32 @@
+"""Says in words what `auto` does with a problem."""
+
+import numpy as np
+
+from ..algorithm.splits import triangular
+from ..algorithm.splits.douglas_rachford import factorised_cost
+from ..problem.workspace import Workspace
+from ..runtime.errors import ModelError
+from .first_point import finite_point
+from .stages.interior_point import smoothing
+
+_BUDGET = 60.0
+
+
+def describe_plan(work: Workspace) -> str:
+    metric = "triangular" if triangular.applies(work) else "diagonal"
+    plan = f"Method 1 in an equilibrated {metric} metric, with Anderson or Halpern acceleration and restarts."
+    try:
+        inside = finite_point(work, np.zeros(work.n))
+    except ModelError:
+        return plan
+    work.keep("scaling", work.scaling_at(inside))
+    later = []
+    if not work.nonlinear and (cost := factorised_cost(work, _BUDGET)).factor_seconds < _BUDGET:
+        later.append(f"the factorised metric (about {cost.factor_seconds:.1g} s to factorise)")
+    if smoothed := smoothing(work, inside, _BUDGET):
+        later.append(f"smoothed Newton steps (about {smoothed.step_seconds:.1g} s each)")
+    if work.g.differentiable and work.h.differentiable and work.jacobian(inside) is not None:
+        later.append("the semismooth Newton resolvent, if it fits")
+    if not later:
+        return f"{plan} No factorisation applies."
+    return f"{plan} If that is forecast to be slower, it moves to {', or '.join(later)}."

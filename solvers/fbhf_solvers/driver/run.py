@@ -1,0 +1,220 @@
+"""One problem from its start to a verdict."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..checks.stopping import StoppingTest
+from ..problem.form import Candidate
+from ..problem.options import Options
+from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector, peak
+from ..runtime.errors import ModelError, NumericalError, OutOfTime
+from .feasibility import least_norm, least_violation
+from .first_point import finite_point, fitted_multipliers, standing_pair
+from .monitor import Monitor
+from .solve_log import INTERRUPTED, Finished, SolveLog
+from .stages.named import NamedStage, constants_for
+from .strategy import STALLED, Strategy
+
+_MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
+_FRESH_STARTS = 4
+_SMALL, _CLOSEST = 500, 1e-13  # unknowns, and the tolerance of a closer look at them
+_NEARLY, _EXACT = 1e2, 1e-11
+_PATIENCE, _FAR = 5000, 1e-2  # a named method that is still this far off may have nothing to find
+
+
+@dataclass
+class Verdict:
+    status: str
+    monitor: Monitor
+    reason: str | None = None
+    stats: dict[str, Any] = field(default_factory=dict)
+
+
+class Run:
+    def __init__(
+        self,
+        work: Workspace,
+        log: SolveLog,
+        start: Start,
+        last: Candidate | None = None,
+        last_is_valid: bool = True,
+        tol: float | None = None,
+    ) -> None:
+        """`last` is the solution that `start` came from; it is valid if g and h have not changed.
+
+        Giving `tol` makes this an auxiliary problem, which `auto` solves whatever the user's algorithm is.
+        """
+        options = log.options if tol is None else replace(log.options, tol=tol, eps_abs=0.0, algorithm="auto")
+        self.work, self.log, self._start, self._automatic = (
+            work,
+            log,
+            start,
+            options.algorithm == "auto",
+        )
+        self._auxiliary = tol is not None
+        if not self._automatic or options.alpha or options.delta_bar is not None:
+            self._constants = constants_for(work, options)
+        inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
+        work.kept("scaling", lambda: work.scaling_at(inside))
+        test = StoppingTest(work, options, inside)
+        self._y = start.y if start.y is not None and start.y.size == work.m else np.zeros(work.m)
+        if last and last_is_valid:
+            first = last
+        else:
+            y = self._y
+            if start.y is None and work.m and start.x.any():
+                y = fitted_multipliers(work, inside, test.sizes.weight)
+            first = standing_pair(work, inside, y, test.sizes.weight)
+        self.monitor = Monitor(work, test, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
+
+    def solve(self, warm: bool = False) -> Verdict:
+        monitor, first = self.monitor, self.monitor.best
+        try:
+            monitor.check(first)
+            if monitor.passed:
+                raise Finished(OPTIMAL)
+            self.log.enforce_limits()
+            if self._automatic:
+                self._run_automatic(warm)
+            else:
+                self._run_named()
+            raise Finished(OPTIMAL)
+        except Finished as end:
+            status, reason = end.status, end.reason
+        except OutOfTime:
+            status, reason = USER_LIMIT, "The time limit was reached."
+        if status == OPTIMAL and self.monitor.best is not first:
+            self._look_closer()
+            if self.log.interrupted:
+                status, reason = USER_LIMIT, INTERRUPTED
+        monitor = self.monitor
+        if status == USER_LIMIT and monitor.passed and not self.log.interrupted:
+            status, reason = OPTIMAL, None
+        if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, 1e-6):
+            status = OPTIMAL_INACCURATE
+        if status == OPTIMAL and monitor.best is first:
+            monitor.best = replace(first, x=self._unmoved(first.x))
+        return Verdict(status, monitor, reason)
+
+    def _run_automatic(self, warm: bool) -> None:
+        strategy = Strategy(self.monitor)
+        try:
+            first = strategy.first_round(warm)
+        except NumericalError:
+            self.monitor.accept_suspicion()
+            self._start_afresh()
+            raise
+        self.monitor.accept_suspicion()
+        self._start_afresh()
+        self._question_feasibility()
+        if strategy.path_tried:
+            self._scale_columns_first()
+        strategy.take_turns(first)
+
+    def _one_round(self, work: Workspace, start: Start, tol: float) -> Monitor:
+        monitor = Run(work, self.log, start, tol=tol).monitor
+        with suppress(NumericalError, Finished):
+            monitor.check(monitor.best)
+            Strategy(monitor).first_round(False)
+        if self.log.interrupted:
+            raise Finished(USER_LIMIT, INTERRUPTED)
+        return monitor
+
+    def _look_closer(self) -> None:
+        """A small objective may be a zero one, or one that a huge penalty hides. Only more digits tell."""
+        monitor, work = self.monitor, self.work
+        if monitor.residuals.vague and self._automatic and not self._auxiliary and work.n + work.m <= _SMALL:
+            with suppress(Finished, OutOfTime):
+                closer = self._one_round(work, Start(monitor.best.x, monitor.best.y), _CLOSEST)
+                monitor.check(closer.best)
+
+    def _start_afresh(self) -> None:
+        """A curved force was scaled at the start, where it may be nothing like it is at a solution."""
+        if self._auxiliary or not self.work.curved:
+            return
+        if self.work.nonlinear and self._start.x.any():
+            self._round_from(np.zeros(self.work.n))
+        x = self.monitor.best.x
+        for _ in range(_FRESH_STARTS):
+            before, x = x, self._round_from(x)
+            if peak(x - before) <= 0.5 * min(peak(x), peak(before)):
+                return
+
+    def _round_from(self, x: Vector) -> Vector:
+        """Finishes if the round passes, and otherwise gives its best point."""
+        work = Workspace(self.work.problem)
+        try:
+            work.keep("scaling", work.scaling_at(finite_point(work, x), local=True))
+            monitor = self._one_round(work, Start(x, np.zeros(work.m)), self.monitor.test.tol)
+        except ModelError:
+            return x
+        if monitor.passed:
+            self.monitor = monitor
+            raise Finished(OPTIMAL)
+        return monitor.best.x
+
+    def _scale_columns_first(self) -> None:
+        """Where the path failed, the variables' units may have misled the equilibration."""
+        monitor, work = self.monitor, self.work
+        if work.m and not self._auxiliary:
+            other = Workspace(work.problem, columns_first=True)
+            monitor.check(self._one_round(other, self._start, _MARGIN * monitor.test.tol).best)
+            if monitor.passed:
+                raise Finished(OPTIMAL)
+
+    def _question_feasibility(self) -> None:
+        """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
+        monitor, work = self.monitor, self.work
+        if not self._auxiliary and monitor.residuals.primal > _NEARLY * monitor.test.tol:
+            self.log.muted = True
+            y = self._one_round(
+                Workspace(least_violation(work)), Start(np.zeros(work.n + work.m)), _EXACT
+            ).best.y
+            self.log.muted = False
+            monitor.seek_certificate(np.zeros(work.n), y)
+        monitor.accept_suspicion()
+
+    def _run_named(self) -> None:
+        monitor = self.monitor
+        stage = NamedStage(monitor, self._constants, np.concatenate([self._start.x, self._y]))
+        stage.run(_PATIENCE * stage.iteration.split.seconds)
+        if monitor.residual > _FAR and not self.work.nonlinear:
+            # Without a solution, a plain method's drift settles too slowly to serve as a certificate.
+            limits = Options(max_iters=_PATIENCE, time_limit=self.log.deadline - time.perf_counter())
+            search = Run(self.work, SolveLog(limits), self._start).solve()
+            if search.monitor.certificate is not None:
+                monitor.certificate = search.monitor.certificate
+                raise Finished(search.status)
+        if not monitor.passed:
+            stage.run(math.inf)
+
+    def _unmoved(self, x: Vector) -> Vector:
+        """The start itself, if finding its subgradient moved it by no more than rounding."""
+        given, test = self._start.x.clip(*self.work.g.bounds), self.monitor.test
+        size = np.maximum(np.abs(x), test.sizes.length.least * self.work.scaling.primal)
+        return given if (np.abs(given - x) <= 1e-3 * test.tol * size).all() else x
+
+
+def confirm_feasible(verdict: Verdict) -> Verdict:
+    """A ray proves only that there is no solution. It is `unbounded` if the constraints can be met."""
+    monitor = verdict.monitor
+    work, log = monitor.work, monitor.log
+    assert monitor.certificate is not None
+    stats = {"ray": monitor.certificate.ray}
+    if all(resolvent.finite for resolvent in work.problem.composed):
+        return replace(verdict, stats=stats)
+    problem = least_norm(work, monitor.test.sizes.weight)
+    found = Run(Workspace(problem), log, Start(np.zeros(work.n)), tol=monitor.test.tol).solve()
+    if found.status == OPTIMAL:
+        return replace(found, status=UNBOUNDED, stats=stats)
+    if found.status in (USER_LIMIT, OPTIMAL_INACCURATE):
+        reason = f"The problem has no solution, but it is not known whether it is feasible. {found.reason}"
+        return Verdict(USER_LIMIT, monitor, reason)
+    return found

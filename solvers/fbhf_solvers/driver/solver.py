@@ -1,0 +1,132 @@
+"""The backend's entry point: from a problem and a start to an outcome."""
+
+import math
+import time
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from ..problem.form import Candidate, Problem
+from ..problem.options import Options
+from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Nearest, Outcome, Start
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector
+from ..runtime.blas_threads import one_thread
+from ..runtime.errors import NumericalError
+from .monitor import Monitor
+from .nearest import find_nearest
+from .plan import describe_plan
+from .run import Run, Verdict, confirm_feasible
+from .solve_log import SolveLog
+
+_SMALL = 200  # unknowns, up to which a Newton step costs about as little as any other
+_NEVER_THREADED, _LONG_STEP = 100, 5e6
+
+
+class Solver:
+    """Solves one model, again and again as its data change. Use it from one thread at a time."""
+
+    def __init__(self) -> None:
+        self._work: Workspace | None = None
+        self._last: Candidate | None = None
+        self._needed_newton = False
+
+    def plan(self, problem: Problem) -> str:
+        """What `auto` does with the problem."""
+        with np.errstate(all="ignore"):
+            return describe_plan(Workspace(problem))
+
+    def solve(
+        self, problem: Problem, options: Options, start: Start, nearest: Nearest | None = None
+    ) -> Outcome:
+        log = SolveLog(options)
+        earlier, work = self._work, Workspace(problem, self._work)
+        last, self._work, self._last = self._last, work, None
+        resumed = last is not None and start.y is not None and np.array_equal(start.x, last.x)
+        same_sets = earlier is not None and earlier.g is work.g and earlier.h is work.h
+        with np.errstate(all="ignore"), one_thread() if _has_short_steps(work) else nullcontext():
+            if nearest is not None and options.algorithm == "method2":
+                anchor = start.x.copy()
+                anchor[nearest.indices] = nearest.point
+                start, resumed = Start(anchor), False
+            run = Run(work, log, start, last if resumed else None, same_sets)
+            setup_time = time.perf_counter() - log.started
+            try:
+                verdict = run.solve(warm=resumed and self._needed_newton)
+                if verdict.status == UNBOUNDED:
+                    verdict = confirm_feasible(verdict)
+                elif nearest is not None:
+                    verdict = find_nearest(verdict, nearest)
+            except NumericalError as error:
+                raise NumericalError(
+                    f"{str(error).rstrip('.').capitalize()}. {_advice(problem, log)}"
+                ) from None
+        if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
+            self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
+            if log.iterations:
+                self._needed_newton = (
+                    any("newton" in stage for stage in log.stages) or work.n + work.m <= _SMALL
+                )
+        return _outcome(work, verdict, log, setup_time)
+
+
+def _has_short_steps(work: Workspace) -> bool:
+    """Whether BLAS would start threads for calls too short to use them. A user's function may need them."""
+    nanoseconds = work.operator_work + work.g.work + work.h.work + work.problem.K.work
+    known = all(term.field.differentiable for term in work.nonlinear)
+    return work.n + work.m >= _NEVER_THREADED and nanoseconds < _LONG_STEP and known
+
+
+def _advice(problem: Problem, log: SolveLog) -> str:
+    if log.violation is not None:
+        a, b = (np.array2string(point, precision=4, threshold=8) for point in log.violation)
+        return (
+            f"The operator is not monotone between {a} and {b}. Try a start nearer a solution, or add bounds."
+        )
+    if not problem.monotone:
+        return "The operator may not be monotone. Try a start nearer a solution, or add bounds."
+    return "Check that each operator is monotone and continuous, with the constants declared; or try another start."
+
+
+def _outcome(work: Workspace, verdict: Verdict, log: SolveLog, setup_time: float) -> Outcome:
+    monitor: Monitor = verdict.monitor
+    best, certificate, warning = monitor.best, monitor.certificate, verdict.reason
+    log.record(monitor.residuals, last=True)
+    stats = {
+        "residual": monitor.residual,
+        "primal_residual": monitor.residuals.primal,
+        "dual_residual": monitor.residuals.dual,
+        "gap": monitor.residuals.gap,
+        "history": log.history,
+        "algorithm": log.options.algorithm,
+        "stages": log.stages,
+        "steps": dict(log.steps),
+        "evaluations": work.evaluations,
+        **{
+            name: log.counts[name]
+            for name in ("factorisations", "backtracks", "restarts", "anderson", "checks")
+        },
+        **verdict.stats,
+    }
+    y: Vector = best.y
+    normal: Vector = best.normal
+    if verdict.status == INFEASIBLE and certificate is not None:
+        y, normal = certificate.y, certificate.normal
+    if warning is not None:
+        warning += f" The residual is {monitor.residual:.1e}." if monitor.residual < math.inf else ""
+        if log.violation is not None:
+            warning += " " + _advice(work.problem, log)
+    solve_time = time.perf_counter() - log.started - setup_time
+    return Outcome(
+        best.x,
+        verdict.status,
+        log.iterations,
+        monitor.residual,
+        y,
+        normal,
+        setup_time,
+        solve_time,
+        stats,
+        warning,
+    )

@@ -1,0 +1,172 @@
+"""Method 1 in an equilibrated metric, with restarts that move the weight between primal and dual steps."""
+
+import math
+
+import numpy as np
+
+from ...algorithm.accelerators.anderson import Anderson
+from ...algorithm.accelerators.choice import Choice
+from ...algorithm.accelerators.restarts import Rounds, pull_to_anchor
+from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
+from ...algorithm.forward import method1
+from ...algorithm.splits import triangular
+from ...algorithm.splits.diagonal import DiagonalSplit
+from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_norm
+from ...linear.norms import norm
+from ...problem.form import Candidate
+from ...problem.scaling import balance_sums
+from ...problem.workspace import Workspace
+from ...runtime.arrays import Vector
+from ..monitor import Monitor
+from .stage import Stage
+
+_WEIGHT_RANGE = 1e8
+_EXTRAPOLATION_SECONDS, _EXTRAPOLATION_SECONDS_EACH = 25e-6, 12e-9
+
+
+class _Metric:
+    """Scales for the steps, and the sizes of the operator's parts under them."""
+
+    def __init__(self, work: Workspace, x: Vector | None = None) -> None:
+        problem = work.problem
+        scaling = work.scaling if x is None else work.scaling_at(x)
+        primal, dual = (
+            balance_sums(scaling, problem.K, work.g, work.h) if work.m else (scaling.primal, scaling.dual)
+        )
+        self.steps = np.concatenate([primal, dual]) ** 2
+        self.smooth = inverse_cocoercivity(problem, primal)
+        self.rough = monotone_norm(problem, primal)
+        self.coupling = min(1.0 if problem.K.explicit else math.inf, norm(problem.K, dual, primal))
+
+
+def rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
+    """Halfway, in logarithms, to the ratio of the distances moved."""
+    if not (0 < primal_move < math.inf and 0 < dual_move < math.inf):
+        return weight
+    return min(max(math.sqrt(weight * dual_move / primal_move), first / _WEIGHT_RANGE), first * _WEIGHT_RANGE)
+
+
+class FirstOrderStage(Stage):
+    """Steps are extrapolated (Anderson) or anchored (Halpern), whichever last made faster progress.
+
+    Extrapolation wins on nearly symmetric operators and stagnates on rotations. `extrapolate` fixes the choice.
+    """
+
+    def __init__(
+        self, monitor: Monitor, start: Candidate, extrapolate: bool | None = None, again: bool = False
+    ) -> None:
+        super().__init__(monitor)
+        work, options = self.work, self.log.options
+        renew = again and work.nonlinear  # the Jacobian at the start may be nothing like the one here
+        self._metric = _Metric(work, start.x) if renew else work.kept("metric", lambda: _Metric(work))
+        self._dual_side = np.arange(work.n + work.m) >= work.n
+        self._triangular = triangular.applies(work) and not (options.alpha or options.delta_bar)
+        if self._triangular and not work.m:
+            self._dual_side = triangular.maximising_side(work.problem)
+        self._two_sided = bool(self._dual_side.any())
+        self._first_weight = monitor.test.sizes.weight if work.m else 1.0
+        self._weight = work.kept("weight", lambda: self._first_weight)
+        z, steps = np.concatenate([start.x, start.y]), self._metric.steps
+        self._split = (
+            triangular.TriangularSplit(work, steps) if self._triangular else DiagonalSplit(work, steps, z)
+        )
+        constants = Constants(1.0, options.theta or 0.6)
+        self.iteration = Iteration(self._split, z, constants, inner_product_rule, method1)
+        plain = self._split.seconds
+        self._seconds = {
+            False: plain,
+            True: plain + _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * z.size,
+        }
+        # On long vectors with a cheap operator, extrapolation would cost more than the step.
+        too_costly = self._triangular and self._seconds[True] > max(1.5 * plain, 1e-4)
+        self._choice = Choice(not too_costly if extrapolate is None else extrapolate, self._seconds)
+        self._may_switch = extrapolate is None and not too_costly
+        self._rounds, self._anchor = Rounds(), z.copy()
+        self._anderson: Anderson | None = None
+        self._set_steps()
+        self._set_accelerator()
+
+    def _set_accelerator(self) -> None:
+        self._anderson = Anderson(1 / self._split.steps) if self._choice.current else None
+        self._split.seconds = self._seconds[self._choice.current]
+
+    def _set_steps(self) -> None:
+        metric, weight, options, constants = (
+            self._metric,
+            self._weight,
+            self.log.options,
+            self.iteration.constants,
+        )
+        steps = metric.steps * np.where(self._dual_side, weight, 1 / weight)
+        smooth, rough, coupling = metric.smooth / weight, metric.rough / weight, metric.coupling
+        if self._triangular:
+            if not self.work.m:
+                smooth, rough, coupling = metric.smooth * max(weight, 1 / weight), 0.0, metric.rough
+            # P exceeds A1's curvature over 4δ̄ if η²‖K‖² + η (‖linear‖ + 1/4βδ̄) < 1. Take the best δ̄.
+            margins = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5])
+            loads = rough + smooth / (4 * margins)
+            lengths = 2 / np.maximum(loads + np.sqrt(loads**2 + 4 * coupling**2), 1e-8)
+            best = int(np.argmax(lengths * (1 - margins)))
+            constants.delta_bar, constants.relaxation = float(margins[best]), options.relaxation or 1.999
+            constants.delta = 0.0
+            steps *= 0.999 * lengths[best]
+        else:
+            self._set_line_search(smooth, rough + coupling)
+        self._split.set_steps(steps)
+
+    def _set_line_search(self, smooth: float, rough: float) -> None:
+        options, constants = self.log.options, self.iteration.constants
+        assert isinstance(self._split, DiagonalSplit)
+        share = (0.3 if self._split.has_a2 else 0.45) if smooth else 0.0
+        constants.delta_bar = options.delta_bar or min(share, (1 - (options.delta or 0.0)) / 2)
+        constants.delta = options.delta or 0.6 * (1 - constants.delta_bar)
+        constants.relaxation = options.relaxation or (1.9 if self._split.has_a2 else 1 / (1 - share))
+        constants.largest_alpha = 4 * constants.delta_bar / smooth if smooth else math.inf
+        self.iteration.alpha = min(
+            constants.largest_alpha, 2 / rough if rough else math.inf if smooth else 1.0
+        )
+
+    def propose(self, trial: Trial) -> None:
+        iteration, rounds = self.iteration, self._rounds
+        residual = math.sqrt(trial.normal)
+        switched = self._may_switch and self._choice.switches(residual)
+        if rounds.ends(residual) or switched:
+            rounds.length = 0
+            self._restart(switched)
+        elif self._anderson is None:
+            pull_to_anchor(iteration.z, self._anchor, 1 / (rounds.length + 1))
+        else:
+            accepted = self._anderson.accepted
+            self._anderson.propose(iteration.previous, iteration.z)
+            self.log.counts["anderson"] += self._anderson.accepted - accepted
+        if self.work.nonlinear and not self._triangular:
+            # Every solution is inside the bounds, so this moves away from none, and the operator may need it.
+            x = iteration.z[: self.work.n]
+            np.clip(x, *self.work.g.bounds, out=x)
+            if self.steps % 5 == 0:
+                self._adapt_step()
+
+    def _adapt_step(self) -> None:
+        alpha = self.iteration.alpha
+        self.iteration.adapt(2.0)
+        if self._anderson is not None and self.iteration.alpha != alpha:
+            self._anderson.forget()
+
+    def _restart(self, switched: bool) -> None:
+        iteration = self.iteration
+        self.log.counts["restarts"] += 1
+        if self._triangular:
+            iteration.z[:] = self._split.z_bar
+        if self._two_sided:
+            moved = (iteration.z - self._anchor) ** 2 / self._metric.steps
+            primal, dual = (math.sqrt(moved @ side) for side in (~self._dual_side, self._dual_side))
+            self._weight = rebalanced(self._weight, self._first_weight, primal, dual)
+            self.work.keep("weight", self._weight)
+            self._set_steps()
+        elif not self.work.matrix.explicit:
+            self._adapt_step()
+        self._anchor[:] = iteration.z
+        if self._two_sided or switched:
+            self._set_accelerator()
+        elif self._anderson is not None:
+            self._anderson.propose(iteration.previous, iteration.z)

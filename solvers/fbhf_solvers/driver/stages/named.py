@@ -1,0 +1,100 @@
+"""The paper's two methods and the classical ones, with no scaling and no acceleration."""
+
+import math
+
+import numpy as np
+
+from ...algorithm.conceptual import Constants, ForwardStep, Iteration, Trial, inner_product_rule, norm_rule
+from ...algorithm.forward import Method2, half_forward, method1
+from ...algorithm.splits.diagonal import DiagonalSplit
+from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_norm, monotone_parts
+from ...linear.norms import norm, overestimate
+from ...problem.options import Options
+from ...problem.workspace import Workspace
+from ...runtime.arrays import Vector
+from ...runtime.errors import ModelError
+from ..monitor import Monitor
+from ..solve_log import Finished
+from .stage import Stage
+
+
+def constants_for(work: Workspace, options: Options) -> Constants:
+    """The user's constants, completed, or a `ModelError` if they break the convergence conditions."""
+    problem, name, ones = work.problem, options.algorithm, np.ones(work.n)
+    smooth = work.kept("plain 1/β", lambda: inverse_cocoercivity(problem, ones))
+    rough = work.kept("plain norm", lambda: monotone_norm(problem, ones) + norm(problem.K))
+    has_a2 = bool(monotone_parts(problem) or work.m)
+    if name == "fb" and has_a2:
+        raise ModelError(
+            "algorithm='fb' needs a model whose terms are all cocoercive and whose constraints need no "
+            "multipliers. Use 'fbhf' or 'auto'."
+        )
+    if name == "fbf":
+        smooth, rough = 0.0, rough + smooth
+    # The least α/β that the user's α can mean, since 1/β is estimated from above.
+    load = (options.alpha or 0.0) * smooth / overestimate(work.n)
+    delta, delta_bar = options.delta, options.delta_bar
+    if name in ("fbhf", "fbf", "fb"):
+        if delta is None:
+            delta = 0.9 * math.sqrt(max(1 - (load / 2 if options.alpha else 0.5 * (smooth > 0)), 1e-8))
+        room = 2 * (1 - delta**2) if has_a2 else 2.0
+        allowed, condition = load < room, "alpha < 2β(1 − delta²)" if has_a2 else "alpha < 2β"
+        largest, usual = min(1.0, 0.9 * room), delta
+    else:
+        if delta_bar is None:
+            delta_bar = max(load / 4, (1 - (delta or 0.2)) / 2 if smooth else 0.0)
+        if delta is None:
+            delta = max((1 - delta_bar) * (0.6 if has_a2 else 1e-3), 1e-12)
+        allowed = load <= 4 * delta_bar and delta + delta_bar < 1 and (delta_bar > 0 or not smooth)
+        condition = "alpha <= 4β·delta_bar and delta + delta_bar < 1"
+        largest, usual = 4 * delta_bar, 1.0
+    if not allowed:
+        raise ModelError(f"Convergence needs {condition}, and this model has β = {1 / smooth:.6g}.")
+    largest = largest / smooth if smooth else math.inf
+    alpha = options.alpha or min(largest, usual / rough if rough else largest if smooth else 1.0)
+    theta, relaxation = options.theta or 0.7, options.relaxation or 1.0
+    return Constants(alpha, theta, delta, delta_bar or 0.0, relaxation, alpha if options.alpha else largest)
+
+
+class NamedStage(Stage):
+    def __init__(self, monitor: Monitor, constants: Constants, z: Vector) -> None:
+        super().__init__(monitor)
+        name, first = self.log.options.algorithm, monitor.best
+        split = DiagonalSplit(
+            self.work, np.ones(z.size), np.concatenate([first.x, first.y]), merge=name == "fbf"
+        )
+        split.name = name
+        forward: ForwardStep = (
+            Method2(z) if name == "method2" else method1 if name == "method1" else half_forward
+        )
+        self.iteration = Iteration(
+            split, z, constants, norm_rule if forward is half_forward else inner_product_rule, forward
+        )
+        self._regrow_at = 16 if self.log.options.alpha is None else math.inf
+
+    def observe(self, trial: Trial) -> None:
+        log = self.log
+        if log.options.callback is None:
+            super().observe(trial)
+            return
+        log.count(self.iteration.split.name, self.iteration.split.seconds)
+        x = self.iteration.z[: self.work.n]
+        try:
+            residual = self.check(trial)
+        except Finished:
+            log.call_back(self.monitor.residual, x)
+            raise
+        log.call_back(residual, x)
+
+    def unsettled(self, trial: Trial) -> float:
+        """Method 2's z̄ may be a solution long before z, which is what tends to the nearest one, has arrived."""
+        forward, z = self.iteration.forward, self.iteration.previous
+        if not isinstance(forward, Method2) or not trial.distance:
+            return 0.0
+        points = (z, forward.anchor, self.iteration.split.z_bar)
+        return math.sqrt(trial.distance / max(float(point @ point) for point in points))
+
+    def propose(self, trial: Trial) -> None:
+        if self.steps >= self._regrow_at:
+            self._regrow_at *= 1.5
+            self.iteration.adapt(4.0)

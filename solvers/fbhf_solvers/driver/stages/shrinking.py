@@ -1,0 +1,66 @@
+"""The triangular metric with primal steps that shrink like 1/k, which suits a strongly convex fit with a penalty.
+
+Such a penalty's multipliers converge slowly and need ever longer steps, while strong convexity keeps x
+converging on ever shorter ones. The schedule is a heuristic, so it is given up after a fixed number of steps.
+"""
+
+import math
+
+import numpy as np
+
+from ...algorithm.conceptual import Trial
+from ...algorithm.splits import triangular
+from ...problem.workspace import Workspace
+from ..monitor import Monitor
+from .first_order import FirstOrderStage
+
+_MEMORY = 4.0  # τ μ = _MEMORY / k
+_MOST_STEPS = 5000
+_ORDER = 2.5  # the residual falls about like k to minus this
+_EVENNESS = 0.1
+
+
+def _modulus(work: Workspace, steps: np.ndarray) -> float:
+    """The strong convexity in the scaled space, if F's Jacobian is diagonal and about even; else 0."""
+    if not (work.symmetric and work.matrix.is_sparse) or work.matrix.entries != work.n:
+        return 0.0
+    diagonal = work.matrix.tosparse().diagonal() * steps[: work.n]
+    return float(diagonal.min()) if diagonal.min() > _EVENNESS * diagonal.max() else 0.0
+
+
+def first_stage(monitor: Monitor) -> FirstOrderStage:
+    work, options = monitor.work, monitor.log.options
+    penalised = work.m and all(resolvent.finite for resolvent in work.problem.composed)
+    chosen_by_user = options.alpha or options.delta_bar
+    if (
+        penalised
+        and triangular.applies(work)
+        and not chosen_by_user
+        and _modulus(work, work.scaling.primal**2)
+    ):
+        return ShrinkingStage(monitor)
+    return FirstOrderStage(monitor, monitor.best)
+
+
+class ShrinkingStage(FirstOrderStage):
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__(monitor, monitor.best, extrapolate=False)
+        self._unit = _modulus(self.work, self._metric.steps) / (self._metric.coupling or 1.0)
+        self._update_at = 0
+        self._shrink()
+
+    def _shrink(self) -> None:
+        self._weight = self._unit * (self.steps / _MEMORY + 3)
+        self._set_steps()
+        self.iteration.constants.relaxation = self.log.options.relaxation or 1.95
+        self._update_at = self.steps + 5 + self.steps // 15
+
+    def propose(self, trial: Trial) -> None:
+        if self.steps >= self._update_at:
+            self._shrink()
+        self.exhausted = self.steps >= _MOST_STEPS
+
+    def seconds_to_finish(self) -> float:
+        return self.spent * math.expm1(
+            math.log(max(self.monitor.residual / self.monitor.test.tol, 1)) / _ORDER / 2
+        )

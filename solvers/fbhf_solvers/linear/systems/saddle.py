@@ -1,0 +1,200 @@
+"""The system [[J + Wx, Kᵀ], [K, -Wy]], factorised many times on one pattern."""
+
+import time
+from contextlib import nullcontext
+from math import inf
+
+import numpy as np
+
+from ...runtime.arrays import Indices, Vector
+from ...runtime.blas_threads import LONG_CALL, all_threads
+from ...runtime.errors import FactorisationError, OutOfTime
+from .. import LinearMap
+from .assembly import Entries, LowRank, materialised, operator_entries, triplets
+from .bordered import elimination_for
+from .elimination import Elimination, TooCostly, tail_seconds
+from .refinement import refined
+from .weights import Cost, Weights
+
+_FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
+_POOR = 1e-6
+_STIFF = 1e3
+
+
+class SaddleSystem:
+    """Inputs and outputs are unscaled. Regularisation and `error` belong to the scaled system."""
+
+    def __init__(self, K: LinearMap, primal_scale: Vector, dual_scale: Vector) -> None:
+        self.error = 0.0
+        self._K, self._n = K, primal_scale.size
+        self._scale = np.concatenate([primal_scale, dual_scale])
+        self._diagonal = np.arange(self._scale.size)
+        self._sides = np.where(self._diagonal < self._n, 1.0, -1.0)
+        self._diagonal_scale = self._sides * self._scale**2
+        self._constraints: Entries | None = None
+        self._J: LinearMap | None = None
+        self._low_rank: dict[float, LowRank] = {}
+        self._elimination: Elimination | None = None
+        self._pattern = Entries()
+        self._places: Indices | None = None
+
+    def estimate(
+        self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
+    ) -> Cost:
+        """Infinite if the analysis alone would exceed the budget, or the factor the memory."""
+        try:
+            cost = self._prepare(J, symmetric, Wx, Wy, budget_seconds)[0].cost
+        except TooCostly:
+            return Cost(inf, inf, inf)
+        product_seconds = 1e-5 + 1e-9 * (J.work + 2 * self._K.work)
+        return Cost(cost.factor_seconds, cost.solve_seconds + product_seconds, cost.bytes)
+
+    def factor(self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, deadline: float = inf) -> None:
+        if time.perf_counter() > deadline:
+            raise OutOfTime
+        self._factors, self._values, self._signs = self._prepare(J, symmetric, Wx, Wy, inf)
+        if not np.isfinite(self._values.sum()):
+            raise FactorisationError("the linear system has entries that are not finite")
+        self._operator, self._deadline, self._settled = (J, Wx, Wy), deadline, False
+        diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
+        self._stiffness = np.where(np.abs(diagonal) > _STIFF, diagonal, inf)
+        for weights, offset in (Wx, 0), (Wy, self._n):
+            if weights.vectors is not None:
+                self._stiffness[weights.vectors.indices + offset] = inf
+        self._factor_from(0)
+
+    def solve(
+        self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
+    ) -> tuple[Vector, Vector]:
+        """Without `refine` no residual is formed, and `error` keeps its value."""
+        right = np.concatenate([rx, ry]) * self._scale
+        if refine:
+            with np.errstate(all="ignore"):
+                solution, self.error = refined(
+                    self._apply, self._approximate, right, self._stiffness, accuracy
+                )
+                if self.error > _POOR and not self._settled:
+                    solution = self._recover(right, solution, accuracy)
+        else:
+            solution = self._approximate(right)
+        solution = solution * self._scale
+        return solution[: self._n], solution[self._n :]
+
+    def _recover(self, right: Vector, solution: Vector, accuracy: float) -> Vector:
+        """Try pivoting and larger floors, once per matrix, and keep the best."""
+        if self._factors.may_skip_pivoting:
+            self._factors.may_skip_pivoting = False
+            self._factor_from(self._level)
+            solution, self.error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
+        self._settled, best = True, self._level
+        while self.error > _POOR and self._level + 1 < len(_FLOORS):
+            self._factor_from(self._level + 1)
+            trial, error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
+            if error < self.error:
+                solution, self.error, best = trial, error, self._level
+            elif self.error < 1e-2:
+                break
+        if best != self._level:
+            self._factor_from(best)
+        return solution
+
+    def _factor_from(self, level: int) -> None:
+        for tried in range(level, len(_FLOORS)):
+            with all_threads() if tail_seconds(self._factors.tail) > LONG_CALL else nullcontext():
+                self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
+                regular = self._factors.finish()
+            if regular:
+                self._level = tried
+                return
+            # A floor cannot mend a singular matrix whose diagonal is large.
+            self._values[: self._sides.size] += _FLOORS[tried] * 100 * self._sides
+        raise FactorisationError("the linear system is singular")
+
+    def _approximate(self, right: Vector) -> Vector:
+        extra = self._factors.size - right.size
+        return self._factors.solve(np.concatenate([right, np.zeros(extra)]) if extra else right)[: right.size]
+
+    def _apply(self, v: Vector) -> Vector:
+        J, Wx, Wy = self._operator
+        v = v * self._scale
+        x, y = v[: self._n], v[self._n :]
+        out = np.concatenate([Wx.apply(x), -Wy.apply(y)])
+        J.add_to(x, out[: self._n])
+        self._K.T.add_to(y, out[: self._n])
+        self._K.add_to(x, out[self._n :])
+        return out * self._scale
+
+    def _assemble(self, J: LinearMap, Wx: Weights, Wy: Weights, budget: float) -> tuple[Entries, Vector]:
+        n, scale = self._n, self._scale
+        if self._constraints is None:
+            constraints = Entries()
+            for chain in self._K.chains:
+                rows, columns, values = triplets(materialised(chain, budget))
+                constraints.add(rows + n, columns, values * scale[rows + n] * scale[columns], mirrored=True)
+            self._constraints = constraints
+        if J is not self._J:
+            self._operator_entries, self._lifted = operator_entries(J, scale, scale.size, budget)
+            self._J = J
+        entries, signs = Entries(), [self._sides, -np.ones(self._lifted)]
+        diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
+        entries.add(self._diagonal, self._diagonal, diagonal)
+        entries.extend(self._constraints)
+        entries.extend(self._operator_entries)
+        for weights, offset, side in (Wx, 0, 1.0), (Wy, n, -1.0):
+            if weights.vectors is not None:
+                first = sum(part.size for part in signs)
+                if side not in self._low_rank or not self._low_rank[side].fits(weights.vectors, first):
+                    self._low_rank[side] = LowRank(weights.vectors, offset, first, side)
+                signs.append(self._low_rank[side].add_to(entries, weights, scale[offset:]))
+        return entries, np.concatenate(signs)
+
+    def _prepare(
+        self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
+    ) -> tuple[Elimination, Vector, Vector]:
+        entries, signs = self._assemble(J, Wx, Wy, budget)
+        size, known = signs.size, self._elimination
+        if known is not None and (known.size != size or known.symmetric > symmetric):
+            known = None
+        if known is None or not _same_pattern(entries, self._pattern):
+            rows, columns = np.concatenate(entries.rows), np.concatenate(entries.columns)
+            places = None
+            if known is not None:
+                places = known.find(rows, columns)
+                if places is None:  # keep the old pattern too, so that alternating ones settle
+                    places = np.arange(rows.size)
+                    rows, columns = known.joined(rows, columns)
+                    known = None
+            pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
+            self._elimination = known = known or elimination_for(pivots, rows, columns, symmetric, budget)
+            self._places = places
+        self._pattern = entries
+        values = np.concatenate(entries.values)
+        if self._places is not None:
+            values = np.asarray(np.bincount(self._places, values, known.pairs[0].size), np.float64)
+        return known, values, signs
+
+
+def _same_pattern(a: Entries, b: Entries) -> bool:
+    pieces = zip(a.rows + a.columns, b.rows + b.columns)
+    return len(a.rows) == len(b.rows) and all(u is v or np.array_equal(u, v) for u, v in pieces)
+
+
+def is_positive_definite(matrix: LinearMap, shift: float, budget_seconds: float) -> bool | None:
+    """Whether a symmetric map plus shift·I is positive definite. None if it costs too much to tell."""
+    size, entries = matrix.shape[0], Entries()
+    entries.add(np.arange(size), np.arange(size), np.full(size, float(shift)))
+    try:
+        for chain in matrix.chains:
+            entries.add(*triplets(materialised(chain, budget_seconds)))
+        rows, columns = np.concatenate(entries.rows), np.concatenate(entries.columns)
+        elimination = elimination_for(np.ones(size), rows, columns, True, budget_seconds)
+    except TooCostly:
+        return None
+    if elimination.cost.factor_seconds > budget_seconds:
+        return None
+    values = np.concatenate(entries.values)
+    diagonal = np.bincount(rows[rows == columns], values[rows == columns], size)
+    if not (np.isfinite(values).all() and (diagonal > 0).all()):
+        return False
+    elimination.factor(values / np.sqrt(diagonal[rows] * diagonal[columns]), np.ones(size), 1e-16, inf)
+    return elimination.is_definite()

@@ -1,0 +1,1 @@
+"""Arrays, errors, compiled kernels and threads."""

@@ -1,0 +1,206 @@
+"""The linearised equations of the smoothed problem, on the entries w = (x, Kx + b).
+
+Each finite limit of an entry, and each entry in a cone, has a slack s = sign (w − limit) and a price λ.
+Equality rows have a free multiplier instead.
+"""
+
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...checks.sizes import bulk, significant
+from ...linear import Dense, LinearMap
+from ...linear.systems import Cost, SaddleSystem, Weights
+from ...problem.workspace import Workspace
+from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
+from ...resolvents.block_sum import place_columns
+from ...runtime.arrays import Indices, Vector
+from .barrier import Barrier, Orthant
+from .nonsymmetric import ExponentialBarrier, PowerBarrier
+from .second_order import SecondOrderBarrier
+from .semidefinite import SemidefiniteBarrier
+
+_LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
+_DENSE_FLOPS = 2e10
+
+
+class Step(NamedTuple):
+    x: Vector
+    free: Vector
+    s: Vector
+    lam: Vector
+
+
+def _barriers(work: Workspace) -> list[Barrier]:
+    barriers: list[Barrier] = []
+    for cone in work.problem.composed:
+        if isinstance(cone, SecondOrderCones):
+            barriers.append(SecondOrderBarrier(np.asarray(cone.sizes)))
+        elif isinstance(cone, ExponentialCones):
+            barriers.append(ExponentialBarrier(cone.size // 3))
+        elif isinstance(cone, PowerCones):
+            barriers.append(PowerBarrier(np.asarray(cone.exponents)))
+    for order, same in groupby(cone.order for cone in work.problem.composed if isinstance(cone, PsdCone)):
+        count = len(list(same))
+        counts = [count] if order <= _LARGEST_KEPT_ORDER else [1] * count
+        barriers += [SemidefiniteBarrier(order, each) for each in counts]
+    return barriers
+
+
+class Equations:
+    def __init__(self, work: Workspace, inside: Vector) -> None:
+        self.work, n, m, K = work, work.n, work.m, work.problem.K
+        self.intervals = n + sum(cone.size for cone in work.problem.composed if isinstance(cone, Box))
+        self.lower, self.upper = (
+            np.concatenate(pair)[: self.intervals] for pair in zip(work.g.bounds, work.h.bounds)
+        )
+        unequal = self.lower < self.upper
+        self.equal = np.flatnonzero(~unequal)
+        below, above = (np.flatnonzero(unequal & np.isfinite(limit)) for limit in (self.lower, self.upper))
+        self.sides = below.size + above.size
+        self.entry = np.concatenate([below, above, np.arange(self.intervals, n + m)])
+        self.sign, self.limit = np.ones(self.entry.size), np.zeros(self.entry.size)
+        self.sign[below.size : self.sides] = -1.0
+        self.limit[: self.sides] = np.concatenate([self.lower[below], self.upper[above]])
+
+        barriers = [Orthant(self.sides), *_barriers(work)]
+        stops = np.cumsum([barrier.size for barrier in barriers]).tolist()
+        self.cones = [(barrier, slice(stop - barrier.size, stop)) for barrier, stop in zip(barriers, stops)]
+        self.degree = sum(barrier.degree for barrier in barriers)
+        self.centre = np.concatenate([barrier.centre() for barrier in barriers])
+        self.symmetric_cones = all(barrier.symmetric for barrier in barriers)
+        self._eliminated = [
+            (barrier, place, self._columns(place))
+            for barrier, place in self.cones
+            if isinstance(barrier, SemidefiniteBarrier) and barrier.order > _LARGEST_KEPT_ORDER
+        ]
+        self._kept = m - sum(barrier.size for barrier, _, _ in self._eliminated)
+        kept = K if self._kept == m else LinearMap.selection(np.arange(self._kept), m) @ K
+        self._measure_origin(inside if work.nonlinear else np.zeros(n))
+        # Forces and lengths are brought to one size, so that the solver's accuracy serves both.
+        balance = np.sqrt(self.strength / self.length)
+        self._system = SaddleSystem(
+            kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance
+        )
+
+    def _measure_origin(self, origin: Vector) -> None:
+        """How far the origin is from feasible and from stationary gives the units of length and force."""
+        work = self.work
+        self.origin, self.force = origin, work.operator(origin)
+        self.unit = np.concatenate([work.scaling.primal, 1 / work.scaling.dual])
+        w = np.concatenate([origin, work.rows_at(origin)])
+        self.miss = w.copy()
+        self.miss[: self.intervals] -= np.clip(w[: self.intervals], self.lower, self.upper)
+        data = significant(np.concatenate([self.miss, w[self.entry] - self.limit]))
+        length = bulk(data[: w.size] / self.unit) or bulk(data[w.size :] / self.unit[self.entry])
+        strength = bulk(significant(self.force) * work.scaling.primal)
+        if work.scaling.curvature:
+            length = length or strength / work.scaling.curvature
+            strength = max(strength, work.scaling.curvature * length)
+        self.length, self.strength = length or 1.0, strength or 1.0
+
+    def _rows(self, place: slice) -> LinearMap:
+        return LinearMap.selection(self.entry[place] - self.work.n, self.work.m) @ self.work.problem.K
+
+    def _columns(self, place: slice) -> Indices:
+        rows = self._rows(place)
+        return np.flatnonzero(rows.T.magnitudes(np.ones(rows.shape[0])))
+
+    def multipliers(self, lam: Vector, free: Vector) -> Vector:
+        """(normal, y)"""
+        out = self._spread(-self.sign * lam, self.work.n + self.work.m)
+        out[self.equal] = free
+        return out
+
+    def _spread(self, values: Vector, size: int) -> Vector:
+        return np.bincount(self.entry[: values.size], values, size).astype(float, copy=False)
+
+    def cost(self, jacobian: LinearMap, budget: float) -> Cost:
+        flops = 0.0
+        sizes = [(barrier.size, columns.size) for barrier, _, columns in self._eliminated]
+        memory = sum(8.0 * count * (size + 4 * count) for size, count in sizes)
+        if memory > 4e9:
+            return Cost(np.inf, np.inf, memory)
+        for barrier, _, rows in self._blocks:
+            flops += barrier.schur_flops(rows) + rows.shape[0] ** 3 / 3 + 60 * barrier.order**3 + 1e7
+        if flops / _DENSE_FLOPS > budget:
+            return Cost(np.inf, np.inf, memory)
+        ratios = (self.length / self.strength) * self.unit**2
+        least = 1e-30 / ratios
+        shift = np.concatenate([least[: self.work.n], 1e-30 * ratios[self.work.n :]])
+        matrix = self._matrix(jacobian, self.centre * ratios[self.entry], self.centre, least, shift)
+        cost = self._system.estimate(*matrix, budget)
+        return Cost(cost.factor_seconds + flops / _DENSE_FLOPS, cost.solve_seconds, cost.bytes + memory)
+
+    def factor(
+        self, jacobian: LinearMap, s: Vector, lam: Vector, stiffness: Vector, shift: Vector, deadline: float
+    ) -> None:
+        """`stiffness` is added to the interval entries' λ/s, and `shift` is the proximal term."""
+        self._system.factor(*self._matrix(jacobian, s, lam, stiffness, shift), deadline)
+
+    def _matrix(
+        self, jacobian: LinearMap, s: Vector, lam: Vector, stiffness: Vector, shift: Vector
+    ) -> tuple[LinearMap, bool, Weights, Weights]:
+        n, sides = self.work.n, self.sides
+        for barrier, place in self.cones:
+            barrier.update(s[place], lam[place])
+        self._ratio, self._shift = lam[:sides] / s[:sides], shift
+        self._stiffness = self._spread(self._ratio, self.intervals) + stiffness[: self.intervals]
+        self._stiffness[self.equal] = np.inf
+        diagonal = shift[n : n + self._kept].copy()
+        diagonal[: self.intervals - n] += 1 / self._stiffness[n:]
+        on_rows = Weights(diagonal)
+        kept = self.cones[1 : len(self.cones) - len(self._eliminated)]
+        if kept:
+            parts = [barrier.weights() for barrier, _ in kept]
+            diagonal[self.intervals - n :] += np.concatenate([part.diagonal for part in parts])
+            places = [self.entry[place] - n for _, place in kept]
+            vectors = place_columns([part.vectors for part in parts], places, self._kept)
+            on_rows = Weights(diagonal, vectors, np.concatenate([part.coefficients for part in parts]))
+        if self._eliminated:
+            jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
+        return jacobian, self.work.symmetric, Weights(shift[:n] + self._stiffness[:n]), on_rows
+
+    @cached_property
+    def _blocks(self) -> list[tuple[SemidefiniteBarrier, LinearMap, sp.csr_array]]:
+        """Each eliminated cone, the variables that it holds, and its rows' transpose on those."""
+        blocks = []
+        for barrier, place, columns in self._eliminated:
+            pick = LinearMap.selection(columns, self.work.n)
+            blocks.append((barrier, pick, (pick @ self._rows(place).T).tosparse()))
+        return blocks
+
+    def _schur_complements(self) -> list[LinearMap]:
+        return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
+
+    def solve(
+        self, force: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
+    ) -> Step:
+        """The step that cancels the three residuals and meets the linearised complementarity."""
+        work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
+        wanted = target + slack
+        push = self._spread(self.sign[:sides] * self._ratio * wanted[:sides], intervals)
+        right = np.concatenate([-force - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
+        right[self.equal] = -equal
+        if self._eliminated:
+            right[:n] -= K.T.apply(self._eliminated_prices(wanted))
+        dx, dy = self._system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
+
+        moved = np.concatenate([dx, K.apply(dx)])
+        moved[n : n + self._kept] -= self._shift[n : n + self._kept] * dy
+        # Where a row is nearly active, its multiplier gives the movement more accurately than K dx does.
+        moved[n:intervals] = (dy[: intervals - n] - push[n:]) / self._stiffness[n:]
+        ds = self.sign * moved[self.entry] + slack
+        if self._eliminated:
+            dy = np.concatenate([dy, self._eliminated_prices(ds + target)[self._kept :]])
+        dlam = -np.concatenate([self._ratio * (target[:sides] + ds[:sides]), dy[intervals - n :]])
+        return Step(dx, dy[self.equal - work.n], ds, dlam)
+
+    def _eliminated_prices(self, values: Vector) -> Vector:
+        out = np.zeros(self.work.m)
+        for barrier, place, _ in self._eliminated:
+            out[self.entry[place] - self.work.n] = barrier.solve(values[place])
+        return out

@@ -1,0 +1,79 @@
+"""The built package works outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from manual import PAGES, ROOT, code_of
+
+
+def run(*command, **where):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **where)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def pip(*arguments):
+    return run(sys.executable, "-m", "pip", *arguments, "--no-deps", "--no-build-isolation", "--no-index")
+
+
+@pytest.fixture
+def source(tmp_path):
+    copy = tmp_path / "source"
+    for folder in ("fbhf_model", "solvers"):
+        shutil.copytree(
+            ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info")
+        )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    return copy
+
+
+def solve_readme_model(site, folder, **environment):
+    folder.mkdir()
+    (folder / "solvers.py").write_text("raise RuntimeError('this is the user\\'s own module')")
+    report = "import fbhf_solvers; print(fm.__file__, fbhf_solvers.__file__, sep='\\n')"
+    (folder / "model.py").write_text("\n".join([code_of(PAGES[0]), report]))
+    environment = {**os.environ, "PYTHONPATH": str(site), **environment}
+    first, _, *files = run(sys.executable, "model.py", cwd=folder, env=environment).splitlines()
+    assert first == "optimal [21.145, 16.028, 2.726]"
+    for file in map(Path, files):
+        assert file.is_relative_to(site) and file.with_name("py.typed").exists()
+
+
+def test_a_wheel_works_where_no_cache_can_be_written(source, tmp_path):
+    site = tmp_path / "site"
+    pip("wheel", source, "--wheel-dir", tmp_path)
+    pip("install", next(tmp_path.glob("fbhf_model-*.whl")), "--target", site, "--no-compile")
+    # A file in the place of each cache folder stops root too, which permissions would not.
+    for package in site.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    blocked = str(site / "fbhf_model" / "__pycache__")
+    solve_readme_model(site, tmp_path / "work", HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_an_install_from_a_git_url_works(source, tmp_path):
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Copy"]):
+        run("git", *command, cwd=source)
+    pip("install", f"git+{source.as_uri()}", "--target", tmp_path / "site")
+    solve_readme_model(tmp_path / "site", tmp_path / "work")
+
+
+def test_importing_loads_no_heavy_library_and_keeps_the_default_solver():
+    program = """
+import sys, cvxpy as cp
+before = set(sys.modules)
+import fbhf_model
+print(sorted({"numba", "proxsuite", "matplotlib", "distributed"} & (set(sys.modules) - before)))
+problem = cp.Problem(cp.Minimize(cp.norm(cp.Variable(2) - 1)))
+problem.solve()
+print(problem.solver_stats.solver_name)
+"""
+    assert run(sys.executable, "-c", program).splitlines() == ["[]", "CLARABEL"]

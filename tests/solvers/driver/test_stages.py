@@ -1,0 +1,140 @@
+"""Every split and accelerator reaches a planted solution alone, and `auto` chooses sensibly."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from backend_problems import box, monitor_of, planted, problem_of, solve
+from fbhf_solvers.algorithm.accelerators.anderson import Anderson
+from fbhf_solvers.algorithm.splits.douglas_rachford import factorised_cost
+from fbhf_solvers.driver import strategy
+from fbhf_solvers.driver.solve_log import Finished
+from fbhf_solvers.driver.solver import Solver
+from fbhf_solvers.driver.stages.factorised import FactorisedStage
+from fbhf_solvers.driver.stages.first_order import FirstOrderStage
+from fbhf_solvers.driver.stages.interior_point import InteriorStage, smoothing
+from fbhf_solvers.driver.stages.newton import NewtonStage
+from fbhf_solvers.problem.form import Block, Problem
+from fbhf_solvers.problem.options import Options
+from fbhf_solvers.problem.result import Start
+from fbhf_solvers.resolvents import GroupNorm, Simplex
+from fbhf_solvers.runtime import cores as second_core
+
+
+def newton(monitor):
+    stage = NewtonStage(monitor, monitor.best, 1e2)
+    stage.cost(math.inf)
+    return stage
+
+
+STAGES = {
+    "halpern": lambda m: FirstOrderStage(m, m.best, extrapolate=False),
+    "anderson": lambda m: FirstOrderStage(m, m.best, extrapolate=True),
+    "factorised": lambda m: FactorisedStage(m, m.best, factorised_cost(m.work, math.inf)),
+    "newton": newton,
+    "smoothed": lambda m: InteriorStage(m, smoothing(m.work, m.best.x, math.inf)),
+}
+
+
+def run_alone(problem, name):
+    monitor = monitor_of(problem)
+    with np.errstate(all="ignore"):
+        try:
+            STAGES[name](monitor).run(2.0)
+        except Finished as end:
+            assert end.status == "optimal"
+    assert monitor.passed
+    return monitor
+
+
+@pytest.mark.parametrize("shape", [{}, {"m": 0}, {"skew": 0}, {"skew": 0, "m": 0}, {"skew": 8}])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_alone_finds_the_planted_solution(name, seed, shape):
+    problem, x, y = planted(seed, **shape)
+    best = run_alone(problem, name).best
+    assert best.x == pytest.approx(x, abs=1e-4)
+    assert best.y == pytest.approx(y, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_alone_solves_a_matrix_game(name):
+    C = np.array([[1.0, 2.0], [3.0, 1.0]])
+    base = problem_of(np.zeros(4), linear=np.block([[0 * C, C], [-C.T, 0 * C]]))
+    sides = tuple(Block(Simplex([2], 1.0), np.arange(2) + shift) for shift in (0, 2))
+    monitor = run_alone(Problem(**{**vars(base), "direct": sides, "maximised": np.array([2, 3])}), name)
+    assert monitor.best.x == pytest.approx(np.array([2, 1, 1, 2]) / 3, abs=1e-5)
+    assert name not in ("halpern", "anderson") or monitor.log.stages == ["triangular"]
+
+
+def test_anderson_falls_back_on_the_plain_step_when_a_proposal_is_worse():
+    anderson = Anderson(np.ones(1))
+    anderson.propose(np.array([0.0]), np.array([1.0]))
+    proposal = np.array([1.9])
+    anderson.propose(np.array([1.0]), proposal)
+    assert proposal == pytest.approx([10.0])
+    image = np.array([-50.0])
+    anderson.propose(proposal, image)
+    assert (image[0], anderson.rejected) == (1.9, 1)
+
+
+def tridiagonal(n, diagonal):
+    return sp.diags_array([-1.3, diagonal, -0.7], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def test_an_easy_problem_needs_no_factorisation_and_a_hard_one_gets_it():
+    q = np.sin(np.arange(3000) / 100)
+    easy, hard = (solve(problem_of(q, linear=tridiagonal(3000, d), direct=box(3000))) for d in (8.0, 2.0))
+    assert easy.status == hard.status == "optimal"
+    assert easy.stats["factorisations"] == 0 < hard.stats["factorisations"]
+    assert sum(hard.stats["steps"].values()) == hard.iterations < 2000
+
+
+def test_a_matrix_free_operator_solves():
+    M, x = tridiagonal(5000, 2.2), np.maximum(np.sin(np.arange(5000.0)), 0)
+    found = solve(problem_of((x == 0) - M @ x, linear=aslinearoperator(M), direct=box(5000)))
+    assert found.x == pytest.approx(x, abs=1e-5)
+
+
+def test_solving_again_stops_at_the_first_check():
+    problem, _, _ = planted(0, n=60, m=30, curved=0.001)
+    solver = Solver()
+    first = solver.solve(problem, Options(), Start(np.zeros(60)))
+    again = solver.solve(problem, Options(), Start(first.x, first.y))
+    assert (again.status, again.iterations, again.stats["factorisations"]) == ("optimal", 0, 0)
+    assert (again.x == first.x).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_solution_without_multipliers_is_recognised(seed):
+    problem, x, y = planted(seed)
+    found = solve(problem, x)
+    assert (found.status, found.iterations) == ("optimal", 0)
+    assert (found.x == x).all()
+    assert found.y == pytest.approx(y, abs=1e-5)
+
+
+def test_slow_progress_is_not_taken_for_a_stall(monkeypatch):
+    monkeypatch.setattr(strategy, "_memory", lambda: 0.0)
+    monkeypatch.setattr(strategy, "_LEAST_PATIENCE", 0.0)
+    rng, n = np.random.default_rng(0), 2000
+    S = sp.random_array((n, n), density=10 / n, rng=rng, data_sampler=rng.standard_normal)
+    M, q = sp.csr_array(S - S.T + 0.01 * sp.eye_array(n)), rng.normal(size=n)
+    found = solve(problem_of(q, linear=M, direct=box(n)), tol=1e-3)
+    assert (found.status, found.stats["factorisations"]) == ("optimal", 0)
+    assert np.abs(np.minimum(found.x, M @ found.x + q)).max() < 1e-2
+
+
+def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
+    n = 2503
+    K = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+    rows = {"K": K, "composed": (GroupNorm([2] * (n // 2), 0.3),)}
+    problem = problem_of(np.sin(np.arange(n)), psd=sp.eye_array(n, format="csr"), direct=box(n), **rows)
+    whole = solve(problem, max_iters=30)
+    monkeypatch.setattr(second_core, "LONG_VECTOR", 100)
+    monkeypatch.setattr("fbhf_solvers.resolvents.box.LONG_VECTOR", 100)
+    monkeypatch.setattr("fbhf_solvers.linear.sparse._TWO_CORE_SIZE", 100)
+    np.testing.assert_allclose(solve(problem, max_iters=30).x, whole.x, atol=1e-12)

@@ -1,0 +1,63 @@
+"""The identities that each cone's linearisation must satisfy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from fbhf_solvers.starters.interior.barrier import Orthant
+from fbhf_solvers.starters.interior.nonsymmetric import ExponentialBarrier, PowerBarrier
+from fbhf_solvers.starters.interior.second_order import SecondOrderBarrier
+from fbhf_solvers.starters.interior.semidefinite import SemidefiniteBarrier
+
+BARRIERS = {
+    "orthant": lambda: Orthant(5),
+    "second order": lambda: SecondOrderBarrier(np.array([3, 1, 6, 2])),
+    "semidefinite": lambda: SemidefiniteBarrier(3, 2),
+    "exponential": lambda: ExponentialBarrier(4),
+    "power": lambda: PowerBarrier(np.array([0.5, 0.1, 0.8])),
+}
+
+
+def interior_pair(barrier, seed):
+    rng = np.random.default_rng(seed)
+    return (size * (barrier.centre() + rng.uniform(-0.2, 0.2, barrier.size)) for size in (3.0, 0.1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", BARRIERS)
+def test_the_scaling_maps_the_price_to_the_slack(name, seed):
+    barrier = BARRIERS[name]()
+    s, lam = interior_pair(barrier, seed)
+    barrier.update(s, lam)
+    assert barrier.weights().apply(lam) == pytest.approx(s)
+
+
+@pytest.mark.parametrize("name", BARRIERS)
+def test_a_central_pair_has_nothing_to_correct(name):
+    barrier = BARRIERS[name]()
+    centre = barrier.centre()
+    with np.errstate(all="ignore"):
+        barrier.update(2 * centre, 3 * centre)
+    assert centre @ centre == pytest.approx(barrier.degree)
+    assert barrier.target(6.0, 0 * centre, 0 * centre) == pytest.approx(0, abs=1e-7)
+    # Along the ray to the apex, the second-order term is known: (1 − t)² μ = μ − 2tμ + t²μ.
+    assert barrier.target(6.0, -2 * centre, -3 * centre) == pytest.approx(2 * centre, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", BARRIERS)
+def test_the_longest_step_stops_at_or_before_the_apex(name):
+    barrier = BARRIERS[name]()
+    s, lam = interior_pair(barrier, 0)
+    with np.errstate(all="ignore"):
+        barrier.update(s, lam)
+        primal, dual = barrier.longest(-2 * s, lam)
+    assert 0.35 < primal <= 0.5 + 1e-12 and dual >= 1
+
+
+@pytest.mark.parametrize("way", ["_schur_by_entries", "_schur_by_columns"])
+def test_a_semidefinite_schur_complement_matches_solves_with_its_columns(way):
+    rng, barrier = np.random.default_rng(0), SemidefiniteBarrier(7, 1)
+    barrier.update(*(barrier.centre() + 0.1 * rng.normal(size=(2, barrier.size))))
+    G = rng.normal(size=(barrier.size, 5)) * (rng.random((barrier.size, 5)) < 0.2)
+    expected = np.array([barrier.solve(column) for column in G.T]) @ G
+    assert getattr(barrier, way)(sp.csr_array(G.T)) == pytest.approx(expected)
