@@ -6,13 +6,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from fbhf_solvers.problem.options import ALGORITHMS, parse_options
+from fbhf_solvers.problem.options import ALGORITHMS, AUTOMATIC, parse_options
 
 from ...expressions.errors import ModelError
 from ...solving.solve import model_of, require_parameter_values
 from .table import Comparison
 
-_PLAIN = tuple(name for name in ALGORITHMS if name != "auto")
+_PLAIN = tuple(name for name in ALGORITHMS if name not in AUTOMATIC)
 _DEFAULT = ("auto", "method1", "method2", "fbhf", "fbf")
 _LEAST_PATIENCE = 5.0  # seconds
 _PATIENCE = 10.0  # times the slowest solver that finished

@@ -61,7 +61,7 @@ class Runner:
             return row if values is None else self._checked(row, values, limit)
 
     def _ours(self, name: str, limit: float) -> _Attempt:
-        importlib.import_module("fbhf_solvers.solver")
+        importlib.import_module("fbhf_solvers.driver.solver")
         # A solve that loads kernels also imports modules, and spends its time limit on both.
         for _ in range(3):
             clock = Clock()

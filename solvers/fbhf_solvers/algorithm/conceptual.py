@@ -1,4 +1,4 @@
-"""The conceptual algorithm for 0 ∈ A1 z + A2 z + B z, in a metric P. Every solve runs this loop.
+"""The conceptual algorithm for 0 ∈ A1 z + A2 z + B z, in a metric P. The loop exists only here.
 
     z̄ = (P/α + B)⁻¹ (Pz/α − A1 z − A2 z),  d = z − z̄,  w = Pd/α − (A2 z − A2 z̄)
     T = {u : <w, u − z̄> <= (δ̄/α) ‖d‖²} holds every solution, if α <= 4βδ̄
@@ -116,11 +116,18 @@ class Iteration:
         self._steepest = 0.0
 
     def step(self) -> Trial:
+        trial = self.backward_step()
+        self.z, self.previous, self.trial = self.previous, self.z, trial
+        self.forward(self, trial)  # from `previous` into `z`
+        return trial
+
+    def backward_step(self) -> Trial:
+        """Finds z̄, by backtracking on α."""
         split, constants = self.split, self.constants
         if not split.evaluate(self.z):
             self._retreat()
 
-        # Step 1: backtracking. A trial that leaves the domain of A2 is not finite, and fails.
+        # A trial that leaves the domain of A2 is not finite, and fails.
         while True:
             trial = split.backward(self.z, self.alpha)
             if trial.normal < math.inf and self.rule(trial, self.alpha, constants.delta):
@@ -133,9 +140,6 @@ class Iteration:
         if trial.change > self._steepest * trial.distance and trial.distance:
             self._steepest = trial.change / trial.distance
 
-        # Step 2: the forward step, from `previous` into `z`.
-        self.z, self.previous, self.trial = self.previous, self.z, trial
-        self.forward(self, trial)
         return trial
 
     def depth(self, trial: Trial) -> float:

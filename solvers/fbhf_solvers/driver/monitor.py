@@ -48,6 +48,7 @@ class Monitor:
         """`unsettled` is a further relative residual, which counts as part of the gap."""
         if candidate is self.latest and self._latest_residual < math.inf:
             return self._latest_residual
+        candidate.found_by = candidate.found_by or self.log.method
         residuals = self.test(candidate)
         if unsettled > residuals.gap:
             residuals = residuals._replace(gap=unsettled)

@@ -6,8 +6,8 @@ from ..algorithm.splits import triangular
 from ..algorithm.splits.douglas_rachford import factorised_cost
 from ..problem.workspace import Workspace
 from ..runtime.errors import ModelError
+from ..starters.interior.smoothing import smoothing
 from .first_point import finite_point
-from .stages.interior_point import smoothing
 
 _BUDGET = 60.0
 
@@ -24,7 +24,7 @@ def describe_plan(work: Workspace) -> str:
     if not work.nonlinear and (cost := factorised_cost(work, _BUDGET)).factor_seconds < _BUDGET:
         later.append(f"the factorised metric (about {cost.factor_seconds:.1g} s to factorise)")
     if smoothed := smoothing(work, inside, _BUDGET):
-        later.append(f"smoothed Newton steps (about {smoothed.step_seconds:.1g} s each)")
+        later.append(f"the interior-point starter (about {smoothed.step_seconds:.1g} s a step)")
     if work.g.differentiable and work.h.differentiable and work.jacobian(inside) is not None:
         later.append("the semismooth Newton resolvent, if it fits")
     if not later:

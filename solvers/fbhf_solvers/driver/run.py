@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checks.stopping import StoppingTest
 from ..problem.form import Candidate
-from ..problem.options import Options
+from ..problem.options import AUTOMATIC, Options
 from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
@@ -56,7 +56,7 @@ class Run:
             work,
             log,
             start,
-            options.algorithm == "auto",
+            options.algorithm in AUTOMATIC,
         )
         self._auxiliary = tol is not None
         if not self._automatic or options.alpha or options.delta_bar is not None:

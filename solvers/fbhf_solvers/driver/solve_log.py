@@ -29,6 +29,8 @@ class SolveLog:
         self.steps: Counter[str] = Counter()
         self.counts: Counter[str] = Counter()
         self.stages: list[str] = []
+        self.method = "start"
+        """The method that is making points now."""
         self.history: list[tuple[int, float, float]] = []
         self.violation: tuple[Vector, Vector] | None = None
         """A pair of points at which the operator was seen not to be monotone."""
@@ -37,7 +39,8 @@ class SolveLog:
         """Set while the iterates are not the user's variables."""
         self._printed = (-math.inf, "")
 
-    def enter(self, stage: str) -> None:
+    def enter(self, stage: str, method: str) -> None:
+        self.method = method
         if self.stages[-1:] != [stage]:
             self.stages.append(stage)
 

@@ -63,7 +63,7 @@ class Solver:
                     f"{str(error).rstrip('.').capitalize()}. {_advice(problem, log)}"
                 ) from None
         if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
-            self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy())
+            self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy(), found_by=None)
             if log.iterations:
                 self._needed_newton = (
                     any("newton" in stage for stage in log.stages) or work.n + work.m <= _SMALL
@@ -100,6 +100,7 @@ def _outcome(work: Workspace, verdict: Verdict, log: SolveLog, setup_time: float
         "gap": monitor.residuals.gap,
         "history": log.history,
         "algorithm": log.options.algorithm,
+        "finished_by": log.method if certificate else best.found_by,
         "stages": log.stages,
         "steps": dict(log.steps),
         "evaluations": work.evaluations,

@@ -14,11 +14,12 @@ from ..algorithm.splits.douglas_rachford import factorised_cost
 from ..linear.systems import Cost
 from ..problem.result import OPTIMAL, USER_LIMIT
 from ..runtime.errors import FactorisationError, NumericalError
+from ..starters.interior.smoothing import Smoothing, smoothing
 from .monitor import Monitor
 from .solve_log import Finished
 from .stages.factorised import FactorisedStage
 from .stages.first_order import FirstOrderStage
-from .stages.interior_point import InteriorStage, Smoothing, smoothing
+from .stages.interior_point import InteriorPointStage
 from .stages.newton import NewtonStage
 from .stages.shrinking import first_stage
 from .stages.stage import Stage
@@ -65,17 +66,22 @@ class Strategy:
         elif smoothed:
             self._race(first, path_seconds)
         if smoothed and self._fits(smoothed.cost):
-            self.path_tried = True
-            path = InteriorStage(self.monitor, smoothed)
-            self._run(path, math.inf)
-            if path.paused:
-                self._newton(1e6, _POLISH_STEPS, longest=2 * smoothed.step_seconds)
-                self._finish_if_passed()
-                self._run(path, math.inf)
-            self._newton(1e6, 30)
+            self._follow_path(smoothed)
         self._finish_if_passed()
         self._raise_breakdown()
         return first
+
+    def _follow_path(self, smoothed: Smoothing) -> None:
+        self.path_tried = True
+        path = InteriorPointStage(self.monitor, smoothed)
+        with suppress(NumericalError):
+            path.run()
+            if path.paused:
+                self._newton(1e6, _POLISH_STEPS, longest=2 * smoothed.step_seconds)
+                self._finish_if_passed()
+                path.run()
+        self._polish(path.first_order_seconds)
+        self._newton(1e6, 30)
 
     def _raise_breakdown(self) -> None:
         """It waits for the other stages: the path never meets a boundary at which the operator is infinite."""
@@ -93,8 +99,12 @@ class Strategy:
             stage.exhausted = True
             if isinstance(stage, FirstOrderStage):  # the others are only faster ways, which may be given up
                 self._breakdown = error
+        self._polish(stage.iteration.split.seconds)
+
+    def _polish(self, first_order_seconds: float) -> None:
+        """Finishes if a point has passed."""
         smoothed = self.monitor.best.slack is not None
-        if self.monitor.passed and (smoothed or stage.iteration.split.seconds < 1e-4):
+        if self.monitor.passed and (smoothed or first_order_seconds < 1e-4):
             cheap = 3e-2 if smoothed else 5e-3
             # Newton's method makes the active set exact and adds digits, where it is cheap.
             self._newton(1e8, _POLISH_STEPS, longest=cheap)
@@ -116,6 +126,8 @@ class Strategy:
 
     def _plan_path(self, first: Stage) -> Smoothing | None:
         work = self.work
+        if self.log.options.algorithm == "splitting":
+            return None
         # No path is faster than this, so there is no need to pay for its plan until then.
         self._race(first, 2e-5 * (work.n + work.m) + 1e-6 * (work.operator_work + work.problem.K.work))
         return smoothing(self.work, self._inside, self._budget())

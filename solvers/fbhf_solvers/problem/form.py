@@ -172,3 +172,5 @@ class Candidate:
     slack: Vector | None = None
     blur: float = 0.0
     """The gap that rounding could hide: a subgradient found by a resolvent is a difference of two points."""
+    found_by: str | None = None
+    """The method whose step gave the point. The monitor fills it in."""

@@ -9,7 +9,8 @@ from typing import Any
 
 from ..runtime.errors import ModelError
 
-ALGORITHMS = ("auto", "method1", "method2", "fbhf", "fbf", "fb")
+AUTOMATIC = ("auto", "splitting")
+ALGORITHMS = (*AUTOMATIC, "method1", "method2", "fbhf", "fbf", "fb")
 
 # name: (low, high, whether low itself is allowed)
 _RANGES = {
@@ -93,9 +94,9 @@ def _check_together(options: Options) -> None:
         raise ModelError("tol must be positive unless eps_abs is.")
     if (options.delta or 0) + (options.delta_bar or 0) >= 1:
         raise ModelError("Convergence needs delta + delta_bar < 1.")
-    if options.algorithm not in ("auto", "method1") and options.relaxation not in (None, 1):
+    if options.algorithm not in (*AUTOMATIC, "method1") and options.relaxation not in (None, 1):
         raise ModelError(f"With algorithm={options.algorithm!r}, relaxation can only be 1.")
-    if options.nearest_to is not None and options.algorithm not in ("auto", "method2"):
+    if options.nearest_to is not None and options.algorithm not in (*AUTOMATIC, "method2"):
         raise ModelError(
             f"algorithm={options.algorithm!r} finds some solution, not the nearest. "
             "Use nearest_to with algorithm='auto' or 'method2'."

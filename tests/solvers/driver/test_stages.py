@@ -15,13 +15,14 @@ from fbhf_solvers.driver.solve_log import Finished
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.driver.stages.factorised import FactorisedStage
 from fbhf_solvers.driver.stages.first_order import FirstOrderStage
-from fbhf_solvers.driver.stages.interior_point import InteriorStage, smoothing
+from fbhf_solvers.driver.stages.interior_point import InteriorPointStage
 from fbhf_solvers.driver.stages.newton import NewtonStage
 from fbhf_solvers.problem.form import Block, Problem
 from fbhf_solvers.problem.options import Options
 from fbhf_solvers.problem.result import Start
 from fbhf_solvers.resolvents import GroupNorm, Simplex
-from fbhf_solvers.runtime import cores as second_core
+from fbhf_solvers.runtime import cores
+from fbhf_solvers.starters.interior.smoothing import smoothing
 
 
 def newton(monitor):
@@ -35,7 +36,7 @@ STAGES = {
     "anderson": lambda m: FirstOrderStage(m, m.best, extrapolate=True),
     "factorised": lambda m: FactorisedStage(m, m.best, factorised_cost(m.work, math.inf)),
     "newton": newton,
-    "smoothed": lambda m: InteriorStage(m, smoothing(m.work, m.best.x, math.inf)),
+    "smoothed": lambda m: InteriorPointStage(m, smoothing(m.work, m.best.x, math.inf)),
 }
 
 
@@ -43,7 +44,8 @@ def run_alone(problem, name):
     monitor = monitor_of(problem)
     with np.errstate(all="ignore"):
         try:
-            STAGES[name](monitor).run(2.0)
+            stage = STAGES[name](monitor)
+            stage.run() if name == "smoothed" else stage.run(2.0)
         except Finished as end:
             assert end.status == "optimal"
     assert monitor.passed
@@ -134,7 +136,7 @@ def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
     rows = {"K": K, "composed": (GroupNorm([2] * (n // 2), 0.3),)}
     problem = problem_of(np.sin(np.arange(n)), psd=sp.eye_array(n, format="csr"), direct=box(n), **rows)
     whole = solve(problem, max_iters=30)
-    monkeypatch.setattr(second_core, "LONG_VECTOR", 100)
+    monkeypatch.setattr(cores, "LONG_VECTOR", 100)
     monkeypatch.setattr("fbhf_solvers.resolvents.box.LONG_VECTOR", 100)
     monkeypatch.setattr("fbhf_solvers.linear.sparse._TWO_CORE_SIZE", 100)
     np.testing.assert_allclose(solve(problem, max_iters=30).x, whole.x, atol=1e-12)

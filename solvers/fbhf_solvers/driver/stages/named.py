@@ -63,7 +63,7 @@ class NamedStage(Stage):
         split = DiagonalSplit(
             self.work, np.ones(z.size), np.concatenate([first.x, first.y]), merge=name == "fbf"
         )
-        split.name = name
+        split.name = self.method = name
         forward: ForwardStep = (
             Method2(z) if name == "method2" else method1 if name == "method1" else half_forward
         )

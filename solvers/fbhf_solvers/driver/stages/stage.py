@@ -12,6 +12,7 @@ _AFTER_PASSING = 3e-3  # estimated seconds that may go into a safety margin
 
 class Stage:
     iteration: Iteration
+    method = "method1"
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.log, self.work = monitor, monitor.log, monitor.work
@@ -26,23 +27,20 @@ class Stage:
     def run(self, seconds: float) -> None:
         """Iterate for this many estimated seconds, or until the tolerance is met with a margin."""
         log, iteration, split = self.log, self.iteration, self.iteration.split
-        log.enter(split.name)
+        log.enter(split.name, self.method)
         started = log.spent
         self._until = started + seconds
         backtracks = iteration.backtracks
         try:
             while log.spent < self._until and not self.exhausted:
                 log.enforce_limits()
-                trial = self.step()
+                trial = iteration.step()
                 self.steps += 1
                 self.observe(trial)
                 self.propose(trial)
         finally:
             self.spent += log.spent - started
             log.counts["backtracks"] += iteration.backtracks - backtracks
-
-    def step(self) -> Trial:
-        return self.iteration.step()
 
     def observe(self, trial: Trial) -> None:
         split = self.iteration.split

@@ -1,1 +1,1 @@
-"""Newton steps on the smoothed inclusion, whose points the conceptual algorithm takes as proposals."""
+"""A primal-dual interior-point method, for any operator with a Jacobian and sets with conic forms."""

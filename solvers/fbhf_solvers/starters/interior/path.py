@@ -1,7 +1,6 @@
 """Follows the smoothed solutions, s∘λ = μ, as μ falls to 0, by predictor-corrector Newton steps.
 
-Each step linearises the resolvent of the smoothed operator at the current point, with a huge α.
-The step lengths are heuristics without proof; the points are only ever proposals.
+The step lengths are heuristics without proof; every point faces the stopping test.
 """
 
 import math

@@ -1,0 +1,41 @@
+"""Results name the method that gave the point, and `algorithm="splitting"` runs no starter."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import fbhf_model as fm
+from fbhf_solvers.driver.strategy import Strategy
+
+
+def linear_program():
+    rng = np.random.default_rng(1)
+    A, x = rng.normal(size=(25, 60)) * np.geomspace(1, 100, 60), cp.Variable(60, nonneg=True)
+    return cp.Problem(cp.Minimize(rng.random(60) @ x), [A @ x == A @ rng.random(60)])
+
+
+@pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}], ids=["method", "solver"])
+def test_splitting_reaches_the_same_value_without_the_starter(route):
+    automatic, alone = linear_program(), linear_program()
+    automatic.solve(**route)
+    alone.solve(algorithm="splitting", **route)
+    assert "smoothed newton" in automatic.solver_stats.extra_stats["stages"]
+    assert "smoothed newton" not in alone.solver_stats.extra_stats["stages"]
+    assert (alone.status, alone.solver_stats.extra_stats["finished_by"]) == ("optimal", "method1")
+    assert alone.value == pytest.approx(linear_program().solve(solver="HIGHS"), rel=1e-5)
+
+
+def test_a_point_of_the_starter_is_called_by_its_name(monkeypatch):
+    monkeypatch.setattr(Strategy, "_newton", lambda *_, **__: None)
+    problem = linear_program()
+    problem.solve(method="fbhf")
+    assert (problem.status, problem.solver_stats.extra_stats["finished_by"]) == ("optimal", "interior point")
+
+
+@pytest.mark.parametrize("algorithm", ["method1", "fbhf", "fbf"])
+def test_a_named_algorithm_finishes_and_then_the_start_does(algorithm):
+    x = cp.Variable(2, nonneg=True)
+    problem = fm.VariationalInequality(np.array([[2.0, 1], [-1, 1]]) @ x - 3, x)
+    for expected in (algorithm, "start"):
+        problem.solve(algorithm=algorithm)
+        assert problem.solver_stats.extra_stats["finished_by"] == expected
