@@ -59,7 +59,7 @@ class Elimination:
         off = rows != columns
         graph = sp.csr_array((np.ones(off.sum(), bool), (rows[off], columns[off])), shape=(size, size))
         graph = graph + graph.T
-        widest = int(min(_WIDEST, 300 + (3 * budget / DENSE_STEP) ** (1 / 3)))
+        widest = int(min(_WIDEST, 300 + (3 * max(budget, 0.0) / DENSE_STEP) ** (1 / 3)))
         work = min(max(budget, 0.05) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
         order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest)
         if order is None:
