@@ -17,9 +17,9 @@ DENSE_SPEEDUP = 5  # of BLAS over a sparse product, per entry
 
 @entrywise
 @summing_kernel
-def _step_from(z: Vector, steps: Vector, sign: float, force: Vector) -> None:
+def _step_from(z: Vector, steps: Vector, sign: float, direction: Vector) -> None:
     for i in range(z.size):
-        force[i] = z[i] + sign * steps[i] * force[i]
+        direction[i] = z[i] + sign * steps[i] * direction[i]
 
 
 class Factor(ABC):
@@ -119,7 +119,10 @@ class Opaque(Factor):
         return np.max([np.abs(self.apply(x * sign)) for sign in signs], axis=0)
 
     def toarray(self) -> Vector:
-        return np.column_stack([self.apply(unit) for unit in np.eye(self.shape[1])])
+        columns = np.empty(self.shape[::-1])
+        for index, column in enumerate(columns):
+            column[:] = self.apply(np.eye(1, len(columns), index)[0])
+        return columns.T
 
     def tosparse(self) -> sp.csr_array:
         return sp.csr_array(self.toarray())

@@ -1,5 +1,6 @@
 """A linear map as a sum of products of factors."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
 from typing import Any
@@ -11,13 +12,13 @@ from scipy.sparse.linalg import LinearOperator
 from ..runtime.arrays import Indices, Vector, vector
 from .dense import Dense, Gram
 from .factors import Factor, Opaque
+from .products import Chain, chain_entries, multiplied_out
 from .sparse import Sparse
 
-Chain = tuple[Factor, ...]
-"""A product; its last factor is applied first."""
-
+SPARSE_SHARE = 0.05  # of an array's entries, below which a sparse product beats BLAS
 _SMALL = 4096  # below this many entries, one sparse kernel call beats any structure
 _FILL = 2  # a product is multiplied out only if it grows by less than this
+_MOST_SUMMANDS = 16  # distributing nested sums multiplies their numbers of terms
 
 
 class LinearMap(Factor):
@@ -28,7 +29,7 @@ class LinearMap(Factor):
         plain: list[Sparse] = []
         others: list[Chain] = []
         for chain in chains:
-            if any(factor.entries == 0 for factor in chain):
+            if any(map(_is_zero, chain)):
                 continue
             if len(chain) == 1 and isinstance(chain[0], Sparse):
                 plain.append(chain[0])
@@ -56,7 +57,7 @@ class LinearMap(Factor):
             factor = Sparse(matrix)
         else:
             factor = Dense(matrix)
-            if factor.entries <= _SMALL or np.count_nonzero(factor.matrix) < factor.entries / 20:
+            if factor.entries <= _SMALL or np.count_nonzero(factor.matrix) < SPARSE_SHARE * factor.entries:
                 factor = Sparse(factor.matrix)
         return LinearMap(factor.shape, [(factor,)])
 
@@ -150,13 +151,13 @@ class LinearMap(Factor):
         return out
 
     def tosparse(self) -> sp.csr_array:
-        parts = [sp.csr_array(multiplied_out(chain)) for chain in self.structured_chains]
-        return sum(parts, self.sparse_part)
+        parts = (part for chain in self.structured_chains for part in expanded(chain))
+        return sum((sp.csr_array(multiplied_out(part)) for part in parts), self.sparse_part)
 
     def toarray(self) -> Vector:
-        parts = [multiplied_out(chain) for chain in self.chains]
-        arrays = [part.toarray() if sp.issparse(part) else part for part in parts]
-        return reduce(np.add, arrays) if arrays else np.zeros(self.shape)
+        parts = (multiplied_out(part) for chain in self.chains for part in expanded(chain))
+        arrays = (part.toarray() if sp.issparse(part) else part for part in parts)
+        return reduce(np.add, arrays) if self.chains else np.zeros(self.shape)
 
     def _transposed(self) -> "LinearMap":
         chains = [tuple(factor.T for factor in reversed(chain)) for chain in self.chains]
@@ -191,24 +192,24 @@ class LinearMap(Factor):
         return self + -other
 
 
-def chain_entries(chain: Chain) -> int:
-    """A bound on the entries of a chain once it is multiplied out."""
-    per_row = np.ones(chain[-1].shape[1])
-    for factor in reversed(chain):
-        if isinstance(factor, Sparse):
-            totals = np.concatenate([[0.0], per_row[factor.matrix.indices].cumsum()])
-            per_row = np.diff(totals[factor.matrix.indptr])
-        else:
-            width = factor.entries / max(factor.shape[0], 1)
-            per_row = np.full(factor.shape[0], min(per_row.sum(), width * per_row.max(initial=0)))
-        per_row = np.minimum(per_row, chain[-1].shape[1])
-    return int(np.ceil(per_row.sum()))
+def expanded(chain: Chain) -> list[Chain]:
+    """Chains that add up to this one, with the sums inside it distributed unless they are very many."""
+    for at, factor in enumerate(chain):
+        if isinstance(factor, LinearMap):
+            before, after = chain[:at], chain[at + 1 :]
+            if math.prod(map(_summands, chain)) <= _MOST_SUMMANDS:
+                return [part for inner in factor.chains for part in expanded(before + inner + after)]
+    return [chain]
 
 
-def multiplied_out(chain: Chain) -> Any:
-    """The product as a SciPy sparse or a dense array, whichever its factors give."""
-    matrices = [f.toarray() if isinstance(f, Dense | Opaque) else f.tosparse() for f in chain]
-    return reduce(lambda right, left: left @ right, reversed(matrices))
+def _summands(factor: Factor) -> int:
+    if not isinstance(factor, LinearMap):
+        return 1
+    return sum(math.prod(map(_summands, chain)) for chain in factor.chains)
+
+
+def _is_zero(factor: Factor) -> bool:
+    return not (factor.chains if isinstance(factor, LinearMap) else factor.entries)
 
 
 def _is_cheap(linear: LinearMap) -> bool:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Vector
 from .. import Dense, LinearMap
-from ..maps import Chain, chain_entries, multiplied_out
+from ..products import Chain, chain_entries, multiplied_out
 from .elimination import MOST_ENTRIES, TooCostly
 from .weights import Weights
 
@@ -47,7 +47,7 @@ def triplets(matrix: Any) -> tuple[Indices, Indices, Vector]:
 
 
 def materialised(chain: Chain, budget: float) -> Any:
-    entries = chain[0].entries if len(chain) == 1 else chain_entries(chain)
+    entries = chain_entries(chain)
     opaque = any(not factor.explicit and factor.shape[1] > _MOST_OPAQUE_COLUMNS for factor in chain)
     if opaque or entries > min(MOST_ENTRIES / 2, max(budget, 0.01) / _SECONDS_PER_ENTRY):
         raise TooCostly("the matrix is too large to write out")
