@@ -10,8 +10,8 @@ from fbhf_solvers.problem.form import Problem
 from fbhf_solvers.runtime.arrays import Vector
 
 from ..expressions.cvxpy_internals import atoms
-from ..expressions.degree import postorder
-from .affine.constants import dense, numeric
+from ..expressions.values import dense, numeric
+from ..expressions.walking import postorder
 from .affine.extraction import Extractor
 from .affine.parametric import Live, now
 

@@ -7,11 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from ..expressions.cvxpy_internals import Atom, atoms, children, hidden_arguments
-from ..expressions.degree import Survey, postorder
+from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.ids import check_ids
 from ..expressions.printing import name_of
-from .affine.constants import Constants, numbers_in
+from ..expressions.values import numbers_in
+from ..expressions.walking import postorder
+from .affine.constants import Constants
 from .model import Model
 
 _SAFE_RECURSION = 40  # levels of a tree that CVXPY may descend in one call

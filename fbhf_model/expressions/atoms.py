@@ -5,20 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from scipy import special
 from scipy.sparse.linalg import LinearOperator
 
 from .cvxpy_internals import Atom, Wrap
 from .elementwise import FUNCTIONS
 from .printing import name_of
+from .values import dense
 
 if TYPE_CHECKING:
     from fbhf_solvers.problem.form import Field
-
-
-def dense(value: Any) -> Any:
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
 
 
 def cofactors(values: Any, axis: Any) -> Any:
@@ -41,7 +37,7 @@ class NonconvexAtom(Atom):
 
     def numeric(self, values: list[Any]) -> Any:
         with np.errstate(all="ignore"):
-            return self.evaluate(*map(dense, values))
+            return self.evaluate(*(dense(value).astype(float, copy=False) for value in values))
 
     def get_data(self) -> list[Any]:
         return self.data
@@ -67,6 +63,9 @@ class NonconvexAtom(Atom):
 
 class Pointwise(NonconvexAtom):
     """One of `FUNCTIONS`, whose name is the datum."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(argument.shape for argument in self.args))
 
     def evaluate(self, *values: Any) -> Any:
         return FUNCTIONS[self.data[0]].value(*values)

@@ -10,9 +10,9 @@ from cvxpy.constraints import Equality, Inequality
 
 from fbhf_solvers.runtime.arrays import Vector
 
-from .atoms import dense
 from .cvxpy_internals import dense_value
 from .selections import selected
+from .values import dense
 from .walking import parameters_of, variables_of
 
 LOWER, UPPER = 0, 1

@@ -7,7 +7,9 @@ import cvxpy as cp
 from scipy.sparse.linalg import ArpackError
 
 from .bounds import Bounds
-from .walking import exponent, postorder, substituted, variables_of
+from .building import substituted
+from .exponents import exponent
+from .walking import subexpressions, variables_of
 
 
 class Curvature(NamedTuple):
@@ -30,7 +32,7 @@ def curvature(
         elif signs and not (variable.is_nonneg() or variable.is_nonpos()):
             stand_ins[id(variable)] = cp.Variable(variable.shape, **signs)
     restricted = substituted(function, stand_ins)
-    if not on_domain and any(map(_leaves_domain, postorder([restricted]))):
+    if not on_domain and any(map(_leaves_domain, subexpressions([restricted]))):
         return Curvature(False, False)
     return dcp_curvature(restricted)
 

@@ -1,14 +1,15 @@
-"""Walks over expression trees. None of them recurses, and each visits a shared node once."""
+"""Each expression's degree as a polynomial: 0 for a constant, 1 if it is affine, and inf if it has none."""
 
-from collections.abc import Callable, Container, Iterator
-from functools import cache
+import math
+from collections.abc import Container
 from typing import Any
 
 import cvxpy as cp
 
 from .cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
-from .deadline import check_deadline
 from .errors import ModelError
+from .exponents import exponent
+from .walking import postorder, rule_finder
 
 MAX_DEPTH = 300
 TOO_DEEP = (
@@ -16,84 +17,57 @@ TOO_DEEP = (
     "Vectorise it, or give intermediate results variables and equality constraints of their own."
 )
 
-CONSTANT, AFFINE, NONLINEAR = range(3)
+_PRODUCTS = (atoms.MulExpression, cp.kron, cp.conv, cp.convolve)
 
 
-def postorder(root: Any, done: Container[int] = (), below: Callable[[Any], Any] = children) -> Iterator[Any]:
-    """Each node after those `below` it, leaving out the subtrees whose id is in `done`."""
-    if id(root) in done:
-        return
-    seen = {id(root)}
-    stack = [(root, iter(below(root)))]
-    while stack:
-        for child in stack[-1][1]:
-            if id(child) not in seen and id(child) not in done:
-                seen.add(id(child))
-                stack.append((child, iter(below(child))))
-                break
-        else:
-            check_deadline()
-            yield stack.pop()[0]
+def is_linear_atom(node: Any) -> bool:
+    """Whether the atom is linear in each argument, a denominator apart."""
+    return (isinstance(node, atoms.AffAtom) and not isinstance(node, cp.cumprod)) or exponent(node) == 1
 
 
-def rule_finder(table: dict[type, Any]) -> Callable[[type], Any]:
-    """Looks a class up in `table` by its nearest ancestor there; None if it has none."""
-    return cache(lambda cls: next((table[base] for base in cls.__mro__ if base in table), None))
+def _nonlinear(node: Any, degrees: list[float]) -> float:
+    return math.inf if any(degrees) else 0
 
 
-def _product(node: Any, degrees: list[int]) -> int:
-    return min(sum(degrees), NONLINEAR)
-
-
-def _nonlinear(node: Any, degrees: list[int]) -> int:
-    return NONLINEAR if any(degrees) else CONSTANT
-
-
-def _power(node: Any, degrees: list[int]) -> int:
-    return {0: CONSTANT, 1: degrees[0]}.get(node.p_used, _nonlinear(node, degrees))
-
-
-def _linear(node: Any, degrees: list[int]) -> int:
-    return max(degrees)
+def _power(node: Any, degrees: list[float]) -> float:
+    p = exponent(node)
+    return 0 if p == 0 else p * degrees[0] if p in (1, 2) else _nonlinear(node, degrees)
 
 
 _degree_rule = rule_finder(
     {
-        cp.Variable: lambda node, degrees: AFFINE,
-        cp.Constant: _nonlinear,
-        cp.Parameter: _nonlinear,
-        **dict.fromkeys((atoms.MulExpression, cp.kron, cp.conv, cp.convolve), _product),
-        atoms.DivExpression: lambda node, degrees: NONLINEAR if degrees[1] else degrees[0],
+        **dict.fromkeys((cp.Constant, cp.Parameter, cp.cumprod, Atom), _nonlinear),
+        **dict.fromkeys(_PRODUCTS, lambda node, degrees: sum(degrees)),
+        atoms.DivExpression: lambda node, degrees: math.inf if degrees[1] else degrees[0],
+        cp.quad_over_lin: lambda node, degrees: math.inf if degrees[1] else 2 * degrees[0],
+        atoms.QuadForm: lambda node, degrees: 2 * degrees[0] + degrees[1],
         atoms.Power: _power,
-        cp.cumprod: _nonlinear,
-        atoms.AffAtom: _linear,
-        atoms.SuppFuncAtom: lambda node, degrees: NONLINEAR,
-        Atom: _nonlinear,
+        atoms.AffAtom: lambda node, degrees: max(degrees),
+        atoms.SuppFuncAtom: lambda node, degrees: math.inf,
     }
 )
 
 
 class Survey:
-    """Whether each node is constant (parameters count), affine or nonlinear, and the leaves met so far.
+    """Degrees in `variables` (by default, all), and the leaves met so far. Parameters are constants.
 
     Asking about a tree deeper than `MAX_DEPTH` raises `ModelError`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, variables: Container[cp.Variable] | None = None) -> None:
+        self._variables = variables
         self.leaves: list[Any] = []
         self.holders: list[Any] = []
         """Nodes that may keep parameters outside their arguments."""
         self.kinds: set[type] = set()
         # Holding the node keeps its id from being reused.
-        self._facts: dict[int, tuple[int, int, Any]] = {}
+        self._facts: dict[int, tuple[float, int, Any]] = {}
 
-    def degree(self, root: Any) -> int:
+    def degree(self, root: Any) -> float:
         facts = self._facts
         if id(root) not in facts:
             for node in postorder(root, facts):
                 below = [facts[id(child)] for child in children(node)]
-                rule = _degree_rule(type(node))
-                degree = NONLINEAR if rule is None else rule(node, [fact[0] for fact in below])
                 depth = 1 + max([fact[1] for fact in below]) if below else 0
                 if depth > MAX_DEPTH:
                     raise ModelError(TOO_DEEP)
@@ -102,22 +76,31 @@ class Survey:
                     self.holders.append(node)
                 if not below:
                     self.leaves.append(node)
-                elif rule is not None and 0 in node.shape:
-                    degree = CONSTANT
-                facts[id(node)] = (degree, depth, node)
+                facts[id(node)] = (self._own_degree(node, [fact[0] for fact in below]), depth, node)
         return facts[id(root)][0]
+
+    def _own_degree(self, node: Any, below: list[float]) -> float:
+        if (rule := _degree_rule(type(node))) is not None:
+            return 0 if 0 in node.shape else rule(node, below)
+        if isinstance(node, cp.Variable):
+            return int(self._variables is None or node in self._variables)
+        return math.inf
 
     def depth(self, root: Any) -> int:
         self.degree(root)
         return self._facts[id(root)][1]
 
     def is_constant(self, root: Any) -> bool:
-        return self.degree(root) == CONSTANT
+        return self.degree(root) == 0
 
     def is_affine(self, root: Any) -> bool:
-        return self.degree(root) != NONLINEAR
+        return self.degree(root) <= 1
 
+    def varying(self, node: Any) -> list[cp.Expression]:
+        return [argument for argument in node.args if self.degree(argument)]
 
-def is_affine(expression: cp.Expression) -> bool:
-    """Whether `affine` takes it. For many questions about one tree, keep a `Survey`."""
-    return Survey().is_affine(expression)
+    def is_linear(self, node: Any) -> bool:
+        """Whether the node is linear in those of its arguments that vary, taken together."""
+        if isinstance(node, atoms.DivExpression):
+            return self.is_constant(node.args[1])
+        return len(self.varying(node)) == 1 if isinstance(node, _PRODUCTS) else is_linear_atom(node)

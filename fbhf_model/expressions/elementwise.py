@@ -1,29 +1,43 @@
 """Elementwise functions: their values, their slopes, and ranges that hold both over an interval.
 
+A smooth elementwise atom needs only its entry in `FUNCTIONS`. A slope is written once, in terms of the table's
+other functions `f`, and serves both for numbers and for symbolic gradients.
+
 Each gives NaN outside its domain. Arguments after those that have a slope are constant data.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy import special
 
 Interval = tuple[Any, Any]
 EVERYTHING: Interval = (-np.inf, np.inf)
 _POSITIVE: Interval = (0.0, np.inf)
+_NUMERIC = SimpleNamespace()  # the table's functions, on arrays
 
 
 @dataclass(frozen=True)
 class Function:
     value: Callable[..., Any]
     slopes: tuple[Callable[..., Any], ...]
+    """slope(f, *arguments), for each argument that has one."""
     ranges: Callable[..., list[Interval]] | None = None
     """From the arguments' intervals, those of the value and of each slope."""
     domain: Callable[..., Interval] = lambda *data: EVERYTHING
     """Of the first argument."""
+    atom: type | None = None
+    """CVXPY's atom for it, with the same arguments."""
+    smooth: bool = True
+    """False if it has a kink. Its slopes are then for numbers only."""
+
+    def slope(self, position: int, *arguments: Any) -> Any:
+        return self.slopes[position](_NUMERIC, *arguments)
 
 
 def hull(*values: Any) -> Interval:
@@ -40,15 +54,19 @@ def _unary(
     slope: Callable[..., Any],
     turns: tuple[float, ...] = (0.0,),
     domain: Interval = EVERYTHING,
+    **traits: Any,
 ) -> Function:
     """The value and the slope are both monotone between the `turns`."""
 
     def ranges(u: Interval, *data: Interval) -> list[Interval]:
         low, high = (np.clip(end, *domain) + 0.0 for end in u)
         points = [low, high, *(np.clip(turn, low, high) for turn in turns)]
-        return [hull(*(f(point, *(d[0] for d in data)) for point in points)) for f in (value, slope)]
+        return [
+            hull(*(f(point, *(d[0] for d in data)) for point in points))
+            for f in (value, partial(slope, _NUMERIC))
+        ]
 
-    return Function(value, (slope,), ranges, lambda *data: domain)
+    return Function(value, (slope,), ranges, lambda *data: domain, **traits)
 
 
 def _power(u: Any, p: Any) -> Any:
@@ -84,8 +102,10 @@ def _cosine_range(u: Interval, phase: float) -> Interval:
     return np.where(bottom, -1.0, ends[0]), np.where(top, 1.0, ends[1])
 
 
-def _wave(value: Any, slope: Any, phase: float) -> Function:
-    return Function(value, (slope,), lambda u: [_cosine_range(u, phase + k * np.pi / 2) for k in (0, 1)])
+def _wave(value: Any, slope: Any, phase: float, **traits: Any) -> Function:
+    return Function(
+        value, (slope,), lambda u: [_cosine_range(u, phase + k * np.pi / 2) for k in (0, 1)], **traits
+    )
 
 
 def _extreme(pick: Any, wins: Any) -> Function:
@@ -96,7 +116,7 @@ def _extreme(pick: Any, wins: Any) -> Function:
     def share(a: Any, b: Any) -> Any:
         return np.where(a == b, 0.5, wins(a, b))
 
-    return Function(pick, (share, lambda a, b: share(b, a)), ranges)
+    return Function(pick, (lambda f, a, b: share(a, b), lambda f, a, b: share(b, a)), ranges, smooth=False)
 
 
 def _on_positive(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -112,37 +132,62 @@ def _clip(u: Any, limit: Any) -> Any:
 
 
 FUNCTIONS: dict[str, Function] = {
-    "exp": _unary(np.exp, np.exp),
-    "log": _unary(np.log, np.reciprocal, domain=_POSITIVE),
-    "log1p": _unary(np.log1p, lambda u: 1 / (1 + u), domain=(-1.0, np.inf)),
-    "entr": _unary(_on_positive(special.entr), lambda u: -1 - np.log(u), (1 / np.e,), _POSITIVE),
-    "logistic": _unary(lambda u: np.logaddexp(0.0, u), special.expit),
-    "sigmoid": _unary(special.expit, lambda u: special.expit(u) * special.expit(-u)),
-    "xexp": _unary(lambda u: u * np.exp(u), lambda u: (1 + u) * np.exp(u), (-2.0, -1.0)),
-    "reciprocal": _unary(_on_positive(lambda u: 1 / np.abs(u)), lambda u: -1 / u**2, domain=_POSITIVE),
-    "sin": _wave(np.sin, np.cos, -np.pi / 2),
-    "cos": _wave(np.cos, lambda u: -np.sin(u), 0.0),
-    "tan": Function(np.tan, (lambda u: 1 / np.cos(u) ** 2,)),
-    "sinh": _unary(np.sinh, np.cosh),
-    "tanh": _unary(np.tanh, lambda u: 1 / np.cosh(u) ** 2),
-    "asinh": _unary(np.arcsinh, lambda u: 1 / np.hypot(1.0, u)),
-    "atanh": _unary(np.arctanh, lambda u: 1 / (1 - u * u), domain=(-1.0, 1.0)),
-    "normcdf": _unary(special.ndtr, lambda u: np.exp(-u * u / 2) / np.sqrt(2 * np.pi)),
-    "abs": _unary(np.abs, np.sign),
-    "sign": Function(np.sign, (np.zeros_like,), lambda u: [(np.sign(u[0]), np.sign(u[1])), _POSITIVE]),
-    "huber": _unary(lambda u, limit: 2 * special.huber(limit, u), lambda u, limit: 2 * _clip(u, limit)),
-    "clip": _unary(_clip, lambda u, limit: 1.0 * (np.abs(u) <= limit)),
-    "power": Function(
-        _power, (lambda u, p: np.where(p == 0, 0.0, p * _power(u, p - 1)),), _power_ranges, _power_domain
+    "exp": _unary(np.exp, lambda f, u: f.exp(u), atom=cp.exp),
+    "log": _unary(np.log, lambda f, u: f.reciprocal(u), domain=_POSITIVE, atom=cp.log),
+    "log1p": _unary(np.log1p, lambda f, u: f.reciprocal(1 + u), domain=(-1.0, np.inf), atom=cp.log1p),
+    "entr": _unary(
+        _on_positive(special.entr), lambda f, u: -1 - f.log(u), (1 / np.e,), _POSITIVE, atom=cp.entr
+    ),
+    "logistic": _unary(lambda u: np.logaddexp(0.0, u), lambda f, u: f.sigmoid(u), atom=cp.logistic),
+    "sigmoid": _unary(special.expit, lambda f, u: f.multiply(f.sigmoid(u), f.sigmoid(-u))),
+    "xexp": _unary(lambda u: u * np.exp(u), lambda f, u: f.xexp(u) + f.exp(u), (-2.0, -1.0), atom=cp.xexp),
+    "reciprocal": _unary(
+        _on_positive(lambda u: 1 / np.abs(u)), lambda f, u: -f.power(u, -2.0), domain=_POSITIVE
+    ),
+    "sin": _wave(np.sin, lambda f, u: f.cos(u), -np.pi / 2, atom=cp.nlp.sin),
+    "cos": _wave(np.cos, lambda f, u: -f.sin(u), 0.0, atom=cp.nlp.cos),
+    "tan": Function(np.tan, (lambda f, u: 1 + f.tan(u) ** 2,), atom=cp.nlp.tan),
+    "sinh": _unary(np.sinh, lambda f, u: (f.exp(u) + f.exp(-u)) / 2, atom=cp.nlp.sinh),
+    "tanh": _unary(
+        np.tanh, lambda f, u: 4 * f.multiply(f.sigmoid(2 * u), f.sigmoid(-2 * u)), atom=cp.nlp.tanh
+    ),
+    "asinh": _unary(np.arcsinh, lambda f, u: f.power(1 + u**2, -0.5), atom=cp.nlp.asinh),
+    "atanh": _unary(np.arctanh, lambda f, u: f.reciprocal(1 - u**2), domain=(-1.0, 1.0), atom=cp.nlp.atanh),
+    "normcdf": _unary(
+        special.ndtr, lambda f, u: f.exp(-(u**2) / 2) / np.sqrt(2 * np.pi), atom=cp.nlp.normcdf
+    ),
+    "rel_entr": Function(
+        _on_positive(special.rel_entr),
+        (lambda f, a, b: f.log(a) - f.log(b) + 1, lambda f, a, b: -f.multiply(a, f.reciprocal(b))),
+        atom=cp.rel_entr,
+    ),
+    "power": Function(_power, (lambda f, u, p: f.monomial(u, p, p - 1),), _power_ranges, _power_domain),
+    "monomial": Function(
+        lambda u, c, p: np.where(c == 0, 0.0, c * _power(u, p)),  # c uᵖ, and 0 wherever c is
+        (lambda f, u, c, p: f.monomial(u, f.multiply(c, p), p - 1),),
+        lambda u, c, p: [product_range(c, part) for part in _power_ranges(u, p)],
+        lambda c, p: _power_domain(p),
     ),
     "multiply": Function(
-        np.multiply, (lambda a, b: b, lambda a, b: a), lambda a, b: [product_range(a, b), b, a]
+        np.multiply,
+        (lambda f, a, b: b, lambda f, a, b: a),
+        lambda a, b: [product_range(a, b), b, a],
+        atom=cp.multiply,
     ),
-    "divide": Function(np.divide, (lambda a, b: 1 / b, lambda a, b: -a / b / b), _quotient_ranges),
-    "ratio": Function(_ratio, (lambda a, b: _ratio(1.0, b), lambda a, b: _ratio(-a, b * b))),
+    "divide": Function(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -a / b / b), _quotient_ranges),
+    "ratio": Function(_ratio, (lambda f, a, b: f.ratio(1.0, b), lambda f, a, b: f.ratio(-a, b**2))),
+    "huber": _unary(lambda u, limit: 2 * special.huber(limit, u), lambda f, u, limit: 2 * f.clip(u, limit)),
+    "clip": _unary(_clip, lambda f, u, limit: 1.0 * (np.abs(u) <= limit), smooth=False),
+    "abs": _unary(np.abs, lambda f, u: np.sign(u), atom=cp.abs, smooth=False),
+    "sign": Function(
+        np.sign,
+        (lambda f, u: np.zeros_like(u),),
+        lambda u: [(np.sign(u[0]), np.sign(u[1])), _POSITIVE],
+        smooth=False,
+    ),
     "maximum": _extreme(np.maximum, np.greater_equal),
     "minimum": _extreme(np.minimum, np.less_equal),
-    "rel_entr": Function(
-        _on_positive(special.rel_entr), (lambda a, b: np.log(a / b) + 1, lambda a, b: -a / b)
-    ),
 }
+vars(_NUMERIC).update({name: function.value for name, function in FUNCTIONS.items()})
+NAMES = {function.atom: name for name, function in FUNCTIONS.items() if function.atom is not None}
+"""The entry for each of CVXPY's atoms."""

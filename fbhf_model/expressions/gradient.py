@@ -11,14 +11,15 @@ import scipy.sparse as sp
 from fbhf_solvers.runtime.arrays import Indices
 
 from .atoms import Gradient
+from .building import flattened, reshaped, stacked, total
 from .cvxpy_internals import Concatenate, Hstack, Vstack, index, special_index
-from .degree import rule_finder
+from .degree import Survey, is_linear_atom
 from .errors import ModelError
 from .linear_adjoints import LINEAR_RULES, ONE, by_matrix, gathered
 from .printing import label
 from .selections import picked
 from .smooth_adjoints import SMOOTH_RULES
-from .walking import degrees, flattened, is_linear_atom, postorder, reshaped, stacked, total
+from .walking import rule_finder, subexpressions
 
 _linear_rule, smooth_rule = rule_finder(LINEAR_RULES), rule_finder(SMOOTH_RULES)
 
@@ -29,9 +30,9 @@ class NotDifferentiable(ModelError):
 
 def gradients(function: cp.Expression, variables: Sequence[cp.Variable]) -> list[Gradient]:
     """The gradient of a scalar with respect to each variable, from one pass."""
-    adjoints = _Adjoints(degrees([function], set(variables)))
+    adjoints = _Adjoints(Survey(set(variables)))
     adjoints.add(function, reshaped(ONE, function.shape))
-    for node in reversed(postorder([function])):
+    for node in reversed(subexpressions([function])):
         if not isinstance(node, cp.Variable) and (adjoint := adjoints.of(node)) is not None:
             _pass_back(node, adjoint, adjoints)
     found = [(adjoints.of(variable), variable) for variable in variables]
@@ -41,13 +42,13 @@ def gradients(function: cp.Expression, variables: Sequence[cp.Variable]) -> list
 class _Adjoints:
     """What each node has received so far."""
 
-    def __init__(self, degree: dict[int, float]) -> None:
-        self._degree = degree
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
         self._whole: dict[int, list[cp.Expression]] = defaultdict(list)
         self._scattered: dict[int, list[tuple[Indices, cp.Expression]]] = defaultdict(list)
 
     def wanted(self, node: cp.Expression) -> bool:
-        return self._degree[id(node)] > 0
+        return not self._survey.is_constant(node)
 
     def add(self, node: cp.Expression, adjoint: cp.Expression) -> None:
         if self.wanted(node):

@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from .building import flattened, reshaped, spread
 from .cvxpy_internals import DivExpression, NegExpression, Promote, Wrap
-from .walking import flattened, parameters_of, reshaped, spread, variables_of
+from .walking import parameters_of, variables_of
 
 LinearRule = Callable[[Any, cp.Expression, int], cp.Expression]
 ONE = cp.Constant(1.0)
@@ -96,7 +97,9 @@ def _unchanged(node: Any, adjoint: cp.Expression, _: int) -> cp.Expression:
 
 
 LINEAR_RULES: dict[type, LinearRule] = {
-    **dict.fromkeys((cp.AddExpression, Promote, cp.broadcast_to, Wrap, cp.conj, cp.real), _unchanged),
+    **dict.fromkeys(
+        (cp.AddExpression, Promote, cp.broadcast_to, Wrap, cp.conj, cp.real, cp.Power), _unchanged
+    ),
     NegExpression: lambda node, adjoint, _: -adjoint,
     cp.Sum: lambda node, adjoint, _: along(node, adjoint),
     cp.reshape: lambda node, adjoint, _: cp.reshape(adjoint, node.args[0].shape, order=node.order),

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from .cvxpy_internals import atoms, children, index_key
-from .degree import rule_finder
+from .exponents import exponent
+from .walking import rule_finder
 
 _WIDTH, _LEVELS, _ARGUMENTS = 100, 7, 5
 _SUM, _PRODUCT, _TIGHT = range(3)
@@ -112,7 +113,7 @@ def _is_number(node: Any, number: float) -> bool:
 
 
 def _power(node: Any, levels: int) -> _Text:
-    name = {2: "square", 0.5: "sqrt", -1: "inv_pos"}.get(node.p_used)
+    name = {2: "square", 0.5: "sqrt", -1: "inv_pos"}.get(exponent(node) or 0)
     return _applied(name, node.args, levels) if name else _applied("power", [*node.args, node.p], levels)
 
 

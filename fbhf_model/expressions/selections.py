@@ -1,5 +1,6 @@
 """Atoms that only pick and arrange entries, such as `x[::2]` and `X.T`."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -14,10 +15,15 @@ from .cvxpy_internals import index, special_index
 SELECTIONS = (index, special_index, cp.reshape, cp.transpose)
 
 
-@lru_cache(maxsize=4)  # so that many slices of one variable cost only their own size
+def positions(shape: tuple[int, ...]) -> Indices:
+    """Each entry's position in Fortran order."""
+    return np.arange(math.prod(shape)).reshape(shape, order="F")
+
+
+@lru_cache(maxsize=8)  # so that many slices of one variable cost only their own size
 def numbered(shape: tuple[int, ...]) -> Any:
-    """A read-only array of each entry's position in Fortran order."""
-    numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
+    """`positions`, read-only."""
+    numbers = positions(shape)
     numbers.flags.writeable = False
     return numbers
 

@@ -5,15 +5,20 @@ if this use of the atom has a kink. A derivative is NaN wherever the function is
 """
 
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from .atoms import Cofactors, Inverse, Pointwise, Softmax, dense
+from .atoms import Cofactors, Inverse, Pointwise, Softmax
+from .building import reshaped, spread
 from .cvxpy_internals import NegExpression
+from .elementwise import FUNCTIONS, NAMES
+from .exponents import exponent
 from .linear_adjoints import along, times
-from .walking import exponent, reshaped, spread
+from .values import dense
 
 Shares = list[tuple[cp.Expression, cp.Expression]]
 SmoothRule = Callable[[Any, cp.Expression], Shares | None]
@@ -23,12 +28,21 @@ def _power_of(base: cp.Expression, p: float) -> cp.Expression:
     return base if p == 1 else cp.power(base, p, approx=False)
 
 
-def _reciprocal(u: cp.Expression) -> cp.Expression:
-    return Pointwise([u], "reciprocal")
+def _symbolic(name: str, *arguments: Any) -> cp.Expression:
+    atom = FUNCTIONS[name].atom
+    return Pointwise(list(arguments), name) if atom is None else atom(*arguments)
 
 
-def _sigmoid(u: cp.Expression) -> cp.Expression:
-    return Pointwise([u], "sigmoid")
+_SYMBOLIC = SimpleNamespace(**{name: partial(_symbolic, name) for name in FUNCTIONS})
+_reciprocal = _SYMBOLIC.reciprocal
+
+
+def _elementwise(name: str, node: Any, adjoint: cp.Expression) -> Shares | None:
+    function = FUNCTIONS[name]
+    if not function.smooth:
+        return None
+    arguments = [spread(argument, node.shape) for argument in node.args]
+    return [(u, times(adjoint, slope(_SYMBOLIC, *arguments))) for u, slope in zip(node.args, function.slopes)]
 
 
 def _slope(derivative: Callable[[Any, cp.Expression], cp.Expression]) -> SmoothRule:
@@ -68,9 +82,9 @@ def _squared(base: cp.Expression, adjoint: cp.Expression) -> Shares:
 def _power(node: Any, adjoint: cp.Expression) -> Shares:
     base, p = node.args[0], exponent(node)
     if p is None:
-        return [(base, times(adjoint, node.p * Pointwise([base, node.p - 1], "power")))]
-    if p in (0, 1, 2):
-        return _squared(base, adjoint) if p == 2 else [(base, adjoint)] * int(p)
+        return [(base, times(adjoint, FUNCTIONS["power"].slopes[0](_SYMBOLIC, base, node.p)))]
+    if p == 2:
+        return _squared(base, adjoint)
     share = times(adjoint, p * _power_of(base, p - 1))
     return _past_kink(base, share) if p > 1 else [(base, share)]
 
@@ -92,13 +106,9 @@ def _quad_form(node: Any, adjoint: cp.Expression) -> Shares | None:
     return [(u, adjoint * (2 * cp.matmul(matrix, u)))] if matrix.is_constant() else None
 
 
-def _relative_entropy(shift: float) -> SmoothRule:
-    def rule(node: Any, adjoint: cp.Expression) -> Shares:
-        a, b = (spread(argument, node.shape) for argument in node.args)
-        slopes = (cp.log(a) - cp.log(b) + (1 - shift), shift - cp.multiply(a, _reciprocal(b)))
-        return [(argument, times(adjoint, slope)) for argument, slope in zip(node.args, slopes)]
-
-    return rule
+def _kl_div(node: Any, adjoint: cp.Expression) -> Shares:
+    a, b = node.args
+    return [*(_elementwise("rel_entr", node, adjoint) or []), (a, -adjoint), (b, adjoint)]
 
 
 def _reduction(derivative: Callable[[Any, cp.Expression], cp.Expression]) -> SmoothRule:
@@ -127,24 +137,11 @@ def _matrix_frac(node: Any, adjoint: cp.Expression) -> Shares:
 
 
 SMOOTH_RULES: dict[type, SmoothRule] = {
-    cp.exp: _slope(lambda node, u: node),
-    cp.log: _slope(lambda node, u: _reciprocal(u)),
-    cp.log1p: _slope(lambda node, u: _reciprocal(1 + u)),
-    cp.entr: _slope(lambda node, u: -1 - cp.log(u)),
-    cp.logistic: _slope(lambda node, u: _sigmoid(u)),
-    cp.xexp: _slope(lambda node, u: node + cp.exp(u)),
-    cp.nlp.sin: _slope(lambda node, u: cp.nlp.cos(u)),
-    cp.nlp.cos: _slope(lambda node, u: -cp.nlp.sin(u)),
-    cp.nlp.tan: _slope(lambda node, u: 1 + cp.square(node)),
-    cp.nlp.sinh: _slope(lambda node, u: (cp.exp(u) + cp.exp(-u)) / 2),
-    cp.nlp.tanh: _slope(lambda node, u: 1 - cp.square(node)),
-    cp.nlp.asinh: _slope(lambda node, u: _power_of(1 + cp.square(u), -0.5)),
-    cp.nlp.atanh: _slope(lambda node, u: _reciprocal(1 - cp.square(u))),
-    cp.nlp.normcdf: _slope(lambda node, u: cp.exp(-cp.square(u) / 2) / np.sqrt(2 * np.pi)),
+    **{atom: partial(_elementwise, name) for atom, name in NAMES.items() if FUNCTIONS[name].smooth},
+    Pointwise: lambda node, adjoint: _elementwise(node.data[0], node, adjoint),
     cp.Power: _power,
     cp.huber: _huber,
-    cp.kl_div: _relative_entropy(1.0),
-    cp.rel_entr: _relative_entropy(0.0),
+    cp.kl_div: _kl_div,
     cp.quad_over_lin: _quad_over_lin,
     cp.QuadForm: _quad_form,
     cp.Pnorm: _concave_pnorm,

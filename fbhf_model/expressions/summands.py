@@ -1,42 +1,58 @@
-"""Splits a scalar function into terms that add up to it."""
+"""Splits an expression into terms that add up to it."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from .cvxpy_internals import DivExpression, Hstack, NegExpression, Vstack, Wrap
-from .walking import degrees, is_linear_atom, negated, postorder, reshaped, spread
+from .building import negated, reshaped, spread
+from .cvxpy_internals import Hstack, NegExpression, Vstack, Wrap
+from .degree import Survey
+
+
+class Term(NamedTuple):
+    core: cp.Expression
+    wrappers: tuple[tuple[Any, int], ...]
+    """The linear atoms above the core, innermost first, each with the position of the argument."""
+
+    def whole(self) -> cp.Expression:
+        expression = self.core
+        for wrapper, place in self.wrappers:
+            if wrapper.args[place] is expression:
+                expression = wrapper
+            elif isinstance(wrapper, NegExpression):
+                expression = negated(expression)
+            else:
+                expression = wrapper.copy([*wrapper.args[:place], expression, *wrapper.args[place + 1 :]])
+        return expression
+
+
+def split(root: cp.Expression, survey: Survey, opens: Callable[[Any], bool]) -> Iterator[Term]:
+    """Takes apart the sums that are reached through nodes that `opens`, which must be linear."""
+    waiting = [Term(root, ())]
+    while waiting:
+        node, wrappers = term = waiting.pop()
+        if not opens(node):
+            yield term
+        elif (addends := _addends(node)) is not None:
+            waiting += [Term(spread(addend, node.shape), wrappers) for addend in reversed(addends)]
+        elif len(places := [k for k, argument in enumerate(node.args) if survey.degree(argument)]) == 1:
+            waiting.append(Term(node.args[places[0]], ((node, places[0]), *wrappers)))
+        else:
+            yield term
+
+
+def _addends(node: Any) -> list[cp.Expression] | None:
+    if isinstance(node, cp.Sum) and node.size == 1 and isinstance(node.args[0], Hstack | Vstack):
+        return [cp.sum(part) for part in node.args[0].args]
+    return node.args if isinstance(node, cp.AddExpression) else None
 
 
 def summands(function: cp.Expression) -> list[cp.Expression]:
-    """Nonlinear sums are taken apart, also under weights and `cp.sum`. Affine ones stay whole."""
-    degree = degrees([function])
+    """Of a scalar. Nonlinear sums are taken apart, also under weights and `cp.sum`. Affine ones stay whole."""
+    survey = Survey()
 
-    def varying(node: Any) -> list[int]:
-        return [k for k, argument in enumerate(node.args) if degree[id(argument)]]
+    def opens(node: Any) -> bool:
+        return not survey.is_affine(node) and survey.is_linear(node) and not isinstance(node, Wrap)
 
-    def distributes(node: Any) -> bool:
-        if degree[id(node)] <= 1 or not is_linear_atom(node) or isinstance(node, Wrap):
-            return False
-        if isinstance(node, cp.AddExpression) or len(node.args) == 1:
-            return True
-        if isinstance(node, DivExpression):
-            return varying(node) == [0]
-        return isinstance(node, cp.MulExpression) and len(varying(node)) == 1
-
-    terms: dict[int, list[cp.Expression]] = {}
-    for node in postorder([function], distributes):
-        if not distributes(node):
-            terms[id(node)] = [node]
-        elif isinstance(node, cp.AddExpression):
-            terms[id(node)] = [spread(t, node.shape) for argument in node.args for t in terms[id(argument)]]
-        elif isinstance(node, NegExpression):
-            terms[id(node)] = [negated(term) for term in terms[id(node.args[0])]]
-        elif isinstance(node, cp.Sum) and node.size == 1 and isinstance(node.args[0], Hstack | Vstack):
-            parts = [term for part in node.args[0].args for term in summands(cp.sum(part))]
-            terms[id(node)] = [reshaped(term, node.shape) for term in parts]
-        else:
-            [place] = varying(node)
-            inner, before, after = terms[id(node.args[place])], node.args[:place], node.args[place + 1 :]
-            terms[id(node)] = [node] if len(inner) == 1 else [node.copy([*before, t, *after]) for t in inner]
-    return [reshaped(term, ()) for term in terms[id(function)]]
+    return [reshaped(term.whole(), ()) for term in split(function, survey, opens)]

@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..expressions.building import reshaped, spread
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
+from ..expressions.exponents import ROUNDING_ATOMS, with_exact_exponents
 from ..expressions.printing import label
-from ..expressions.walking import reshaped, spread
 
 
 def as_list(items: Any) -> list[Any]:
@@ -28,7 +29,7 @@ def as_expression(item: Any, role: str) -> cp.Expression:
     survey.depth(item)  # refuses a nest too deep for CVXPY's own recursive methods
     if any(leaf.is_complex() for leaf in survey.leaves):
         raise ModelError(f"{role}, {label(item)}, is complex. Only real models are supported.")
-    return item
+    return item if survey.kinds.isdisjoint(ROUNDING_ATOMS) else with_exact_exponents(item)
 
 
 def _constant(item: Any, role: str) -> cp.Expression:

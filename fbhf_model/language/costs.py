@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 
 from ..expressions.bounds import Bounds
+from ..expressions.building import substituted, total
 from ..expressions.curvature import curvature, dcp_curvature
 from ..expressions.cvxpy_internals import atom_domain
+from ..expressions.degree import Survey
 from ..expressions.errors import ModelError, not_convex
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
 from ..expressions.summands import summands
-from ..expressions.walking import degrees, postorder, substituted, total, variables_of
+from ..expressions.walking import subexpressions, variables_of
 
 
 @dataclass
@@ -31,17 +33,17 @@ class Side:
     def take(self, terms: list[cp.Expression], bounds: Bounds) -> None:
         """Files the terms of the cost. Those without the side's variables do not affect its choice."""
         own = set(self.variables)
-        degree = degrees(terms, own)
-        bent = [(term, curvature(term, own, bounds)) for term in terms if degree[id(term)] > 1]
+        degree = Survey(own).degree
+        bent = [(term, curvature(term, own, bounds)) for term in terms if degree(term) > 1]
         self.convex = all(shape.convex for _, shape in bent)
         if not self.convex and all(shape.concave for _, shape in bent):
             culprit = next(term for term, shape in bent if not shape.convex)
             raise self.not_convex(f"the term {label(culprit)} of the cost that it minimises is concave")
         for term in terms:
-            alone = degree[id(term)] > 1 and own.issuperset(variables_of(term))
+            alone = degree(term) > 1 and own.issuperset(variables_of(term))
             if alone and dcp_curvature(term).convex:
                 self.penalties.append(term)
-            elif degree[id(term)]:
+            elif degree(term):
                 self.coupled.append(term)
 
     def not_convex(self, evidence: str) -> ModelError:
@@ -66,9 +68,9 @@ class Side:
         own = set(self.variables)
         if self.kink(term) and curvature(term, own, bounds).convex:
             others = set(variables_of(term)) - own
-            mixed, degree, stand_ins = degrees([term], others), degrees([term], own), {}
-            for node in postorder([term], lambda node: mixed[id(node)] > 0):
-                if not mixed[id(node)] and degree[id(node)] > 1 and self.kink(cp.sum(node)):
+            mixed, degree, stand_ins = Survey(others).degree, Survey(own).degree, {}
+            for node in subexpressions([term], lambda node: mixed(node) > 0):
+                if not mixed(node) and degree(node) > 1 and self.kink(cp.sum(node)):
                     convex, concave = dcp_curvature(node)
                     if convex or concave:
                         stand_ins[id(node)] = self._bounded_by(node, convex, constraints)
@@ -98,7 +100,7 @@ def side_of(name: str, variables: list[cp.Variable], cost: cp.Expression, bounds
 def domains(terms: list[cp.Expression]) -> list[cp.Constraint]:
     """The atoms' domains, where they are convex and do not follow from signs."""
     found = []
-    for node in postorder(terms):
+    for node in subexpressions(terms):
         for constraint in atom_domain(node):
             implied = isinstance(constraint, cp.constraints.Inequality) and constraint.expr.is_nonpos()
             if not implied and variables_of(constraint) and constraint.is_dcp():

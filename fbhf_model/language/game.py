@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..expressions.atoms import dense
 from ..expressions.bounds import Bounds
 from ..expressions.cvxpy_internals import dense_value, save_value, values_kept
+from ..expressions.values import dense
 from ..expressions.walking import variables_of
 from .costs import Side, domains, sum_of
 from .inclusion import Inclusion, Rows

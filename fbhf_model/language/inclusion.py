@@ -7,13 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from ..compiler.model import Model
+from ..expressions.building import total
 from ..expressions.curvature import dcp_curvature
+from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.gradient import gradients
 from ..expressions.ids import advance_ids
 from ..expressions.printing import label
 from ..expressions.summands import summands
-from ..expressions.walking import degrees, parameters_of, total, variables_of
+from ..expressions.walking import parameters_of, variables_of
 from .arguments import as_list, as_operator, as_variables
 from .set_valued import SetValued
 
@@ -161,11 +163,11 @@ def _without_quadratics(penalties: list[cp.Expression]) -> tuple[list[cp.Express
     quadratics, rest = [], []
     for penalty in penalties:
         terms = summands(penalty)
-        degree = degrees(terms)
+        degree = Survey().degree
         moved: list[cp.Expression] = []
         kept: list[cp.Expression] = []
         for term in terms:
-            (moved if degree[id(term)] == 2 and dcp_curvature(term).convex else kept).append(term)
+            (moved if degree(term) == 2 and dcp_curvature(term).convex else kept).append(term)
         if moved:
             quadratics.append(total(moved))
         if kept:

@@ -9,8 +9,9 @@ from ..expressions.bounds import Bounds
 from ..expressions.curvature import dcp_curvature
 from ..expressions.errors import ModelError
 from ..expressions.gradient import NotDifferentiable, gradients
+from ..expressions.numbering import Numbering
 from ..expressions.printing import label
-from ..expressions.walking import Numbering, variables_of
+from ..expressions.walking import variables_of
 from .arguments import as_constraints, as_list, as_scalar, as_variables, check_distinct
 from .costs import Side, side_of, sum_of
 from .game import Game

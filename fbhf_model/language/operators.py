@@ -9,10 +9,10 @@ import cvxpy as cp
 from scipy.sparse.linalg import LinearOperator
 
 from ..expressions.atoms import UserOperator
+from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
-from ..expressions.walking import degrees
 from .arguments import as_expression, as_scalar
 
 
@@ -48,7 +48,7 @@ def operator(
     if jacobian is not None and not callable(jacobian):
         raise ModelError(f"jacobian must be a function of the argument, not a {type(jacobian).__name__}.")
     argument = as_expression(arg, "The argument of operator")
-    if degrees([argument])[id(argument)] > 1:
+    if not Survey().is_affine(argument):
         raise ModelError(f"The argument of operator must be affine, and {label(argument)} is not.")
     if isinstance(fn, LinearOperator) and fn.shape != (argument.size, argument.size):
         raise ModelError(

@@ -9,12 +9,12 @@ from cvxpy.constraints import Equality, Inequality
 
 from fbhf_solvers.runtime.arrays import Indices
 
-from ..expressions.atoms import dense
 from ..expressions.bounds import LOWER, UPPER, attribute_bounds, limit_values
 from ..expressions.cvxpy_internals import dense_value, save_dual
 from ..expressions.errors import ModelError
 from ..expressions.printing import label
 from ..expressions.selections import numbered, selected
+from ..expressions.values import dense
 from ..expressions.walking import variables_of
 from .arguments import as_constraints, as_operator
 

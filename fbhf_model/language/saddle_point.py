@@ -5,10 +5,10 @@ from typing import Any
 import cvxpy as cp
 
 from ..expressions.bounds import Bounds
+from ..expressions.building import negated
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
 from ..expressions.summands import summands
-from ..expressions.walking import negated
 from .arguments import as_scalar, as_variables, check_distinct
 from .costs import Side, sum_of
 from .game import Game

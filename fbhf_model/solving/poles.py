@@ -6,13 +6,13 @@ import numpy as np
 from ..compiler.model import Model
 from ..expressions.cvxpy_internals import dense_value
 from ..expressions.printing import label
-from ..expressions.walking import postorder
+from ..expressions.walking import subexpressions
 from .messages import warn
 
 
 def poles_of(model: Model) -> list[cp.Expression]:
     """The operators' negative powers whose argument may have either sign."""
-    powers = (node for node in postorder([F for F, _ in model.operators]) if isinstance(node, cp.Power))
+    powers = (node for node in subexpressions([F for F, _ in model.operators]) if isinstance(node, cp.Power))
     return [
         power
         for power in powers

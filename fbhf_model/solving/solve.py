@@ -13,8 +13,9 @@ from fbhf_solvers.problem.options import parse_options
 from ..compiler.model import Model
 from ..expressions.cvxpy_internals import SolverStats, dense_value
 from ..expressions.deadline import CompiledTooLong, compiling_until
-from ..expressions.degree import TOO_DEEP, postorder
+from ..expressions.degree import TOO_DEEP
 from ..expressions.errors import ModelError
+from ..expressions.walking import postorder
 
 if TYPE_CHECKING:
     from .session import Session

@@ -11,12 +11,12 @@ import numpy as np
 from fbhf_solvers.problem.result import Nearest, Start
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
-from ..compiler.affine.constants import dense
 from ..compiler.affine.parametric import now, same
 from ..compiler.compiled import Compiled
 from ..expressions.cvxpy_internals import dense_value
 from ..expressions.errors import ModelError
 from ..expressions.printing import name_of
+from ..expressions.values import dense
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ from fbhf_solvers.linear import Opaque
 from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.cvxpy_internals import atoms
-from ...expressions.degree import rule_finder
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
-from .constants import dense, numbers_in, numeric
+from ...expressions.selections import positions
+from ...expressions.values import dense, numbers_in, numeric
+from ...expressions.walking import rule_finder
 from .entries import Entries
-from .layout import positions
 
 _LONGEST_EXPLICIT_CUMSUM = 2000
 

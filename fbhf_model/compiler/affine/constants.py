@@ -8,36 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...expressions.cvxpy_internals import children, hidden_arguments, stored_value
-from ...expressions.degree import postorder
 from ...expressions.errors import ModelError
+from ...expressions.exponents import exponent
 from ...expressions.printing import name_of
+from ...expressions.values import dense, numbers_in, numeric
+from ...expressions.walking import postorder
 from .parametric import Live, Parametric, Recording, lift, same
-
-
-def dense(value: Any) -> Any:
-    return value if type(value) is np.ndarray or not sp.issparse(value) else value.toarray()
-
-
-def numbers_in(value: Any) -> Any:
-    return value if type(value) is np.ndarray or not sp.issparse(value) else value.tocoo().data
-
-
-def numeric(node: Any, *values: Any) -> Any:
-    """An atom's value, in its own shape, from those of its arguments."""
-    values = values[: len(node.args)]
-    try:
-        result = node.numeric(list(values))
-    except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError):
-        if not any(map(sp.issparse, values)):
-            raise
-        result = node.numeric([dense(value) for value in values])
-    if type(result) is not np.ndarray:
-        if sp.issparse(result) and result.shape == node.shape:
-            return result
-        result = np.asarray(dense(result))
-    if result.shape == node.shape:
-        return result
-    return result.reshape(node.shape) if result.size == node.size else np.broadcast_to(result, node.shape)
 
 
 def _floats(value: Any) -> Any:
@@ -112,7 +88,7 @@ class Constants:
             return _floats(node.value)
         if isinstance(node, cp.Parameter):
             return self.watch(node)
-        if 0 in node.shape or getattr(node, "p_used", None) == 0:
+        if 0 in node.shape or exponent(node) == 0:
             return np.ones(node.shape)
         if not node.args:
             return _floats(node.value)
@@ -133,6 +109,6 @@ class Constants:
 
 
 def _inputs(node: Any) -> list[Any]:
-    if not node.args or 0 in node.shape or getattr(node, "p_used", None) == 0:
+    if not node.args or 0 in node.shape or exponent(node) == 0:
         return []
     return [*children(node), *hidden_arguments(node)]

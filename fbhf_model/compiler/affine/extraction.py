@@ -12,11 +12,13 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.cvxpy_internals import atoms
-from ...expressions.degree import Survey, postorder
+from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
+from ...expressions.values import dense, numeric
+from ...expressions.walking import postorder
 from .affine_rules import linear_rule, product_rule
-from .constants import Constants, dense, numeric
+from .constants import Constants
 from .entries import Entries
 from .layout import Layout
 from .parametric import Live, joined, lift, now
@@ -94,7 +96,7 @@ class Extractor:
             return Form.constant(self.constants.flat(root))
         if not self.survey.is_affine(root):
             raise ModelError(f"{name_of(root)} is not affine.")
-        for node in postorder(root, self._parts, self._variable_arguments):
+        for node in postorder(root, self._parts, self.survey.varying):
             self._parts[id(node)] = self._part(node) if node.args else self._variable(node)
         entries, offset = self._parts[id(root)]
         return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
@@ -103,9 +105,6 @@ class Extractor:
         """From now on, `node` is read as the affine expression `equal`."""
         self.form(equal)
         self._parts[id(node)] = self._parts[id(equal)]
-
-    def _variable_arguments(self, node: Any) -> list[Any]:
-        return [arg for arg in node.args if self.survey.degree(arg)]
 
     def _variable(self, variable: cp.Variable) -> tuple[Live, Live]:
         if variable not in self.layout:

@@ -15,12 +15,8 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.cvxpy_internals import sparsity_pattern
+from ...expressions.selections import positions
 from .entries import Entries
-
-
-def positions(shape: tuple[int, ...]) -> Indices:
-    """Each entry's position in Fortran order."""
-    return np.arange(math.prod(shape)).reshape(shape, order="F")
 
 
 def svec_entries(shape: tuple[int, ...]) -> Entries:

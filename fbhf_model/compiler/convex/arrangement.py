@@ -6,9 +6,10 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Indices
 
+from ...expressions.selections import positions
 from ..affine.affine_rules import reduced_axes
 from ..affine.extraction import Form
-from ..affine.layout import positions, svec_entries
+from ..affine.layout import svec_entries
 
 
 def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Form:

@@ -6,19 +6,20 @@ from typing import Any
 import cvxpy as cp
 
 from ...expressions.cvxpy_internals import atoms, cone_form, hidden_arguments, save_value, values_kept
-from ...expressions.degree import postorder
+from ...expressions.degree import is_linear_atom
 from ...expressions.errors import ModelError
+from ...expressions.exponents import unrounded
 from ...expressions.printing import name_of
+from ...expressions.walking import postorder
 from ..affine.extraction import Extractor, Form
 from ..affine.parametric import Live, decide
-from .weighted_terms import is_linear_atom
 
 _LONGEST_DENSE_CUMSUM = 100
 
 
 def on_whole_line(power: Any) -> bool:
     """CVXPY restricts a power to u >= 0 unless its exponent is 2, 4, 8, ..."""
-    exponent = float(power.p_used)
+    exponent = float(power.p.value)
     return exponent > 1 and exponent.is_integer() and int(exponent).bit_count() == 1
 
 
@@ -106,7 +107,7 @@ class Reader:
             with values_kept(variables):
                 for variable in variables:
                     save_value(variable, None)
-                found = cone_form(node, arguments)
+                found = cone_form(unrounded(node) if isinstance(node, cp.Power) else node, arguments)
         except (ValueError, NotImplementedError, AssertionError) as error:
             raise ModelError(f"CVXPY cannot write {name_of(node)} in cones. {error}") from error
         if found is None:
@@ -114,7 +115,7 @@ class Reader:
                 f"{name_of(node)} has no cone form, so it cannot be in a penalty or a constraint."
             )
         result, constraints = found
-        if isinstance(node, atoms.Power) and node.p_used > 1 and not on_whole_line(node):
+        if isinstance(node, atoms.Power) and node.p.value > 1 and not on_whole_line(node):
             constraints = [*constraints, arguments[0] >= 0]  # some exponents' cones leave the domain out
         return result, constraints
 

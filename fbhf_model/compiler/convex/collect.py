@@ -9,7 +9,7 @@ import numpy as np
 from ...expressions.cvxpy_internals import approximated_cone
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
-from ..affine.constants import dense
+from ...expressions.values import dense
 from ..affine.extraction import Extractor, Form
 from ..model import Model
 from . import kinds
@@ -19,7 +19,7 @@ from .cone_rules import cone_rule, semidefinite
 from .convex_terms import Dual, Parts, Piece, Rows
 from .inequalities import Inequalities
 from .prox_rules import RULES, Site
-from .weighted_terms import summands
+from .weighted_terms import weighted_terms
 
 _EQUALITIES = (cp.constraints.Equality, cp.Zero)
 _INEQUALITIES = (cp.constraints.Inequality, cp.NonPos, cp.NonNeg)
@@ -53,7 +53,7 @@ class Collector:
 
     def _add_penalty(self, penalty: cp.Expression) -> None:
         reader = self.reader
-        for node, weights, origin in summands(penalty, reader.extractor):
+        for node, weights, origin in weighted_terms(penalty, reader.extractor):
             reader.origin = origin
             rule = None if reader.extractor.survey.is_affine(node) else RULES.get(type(node))
             if rule is None or not rule(Site(node, weights, reader.origin, reader, self.parts)):

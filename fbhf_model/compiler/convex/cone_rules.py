@@ -8,9 +8,10 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Vector
 
-from ...expressions.degree import rule_finder
+from ...expressions.selections import positions
+from ...expressions.walking import rule_finder
 from ..affine.extraction import Form
-from ..affine.layout import positions, svec_entries
+from ..affine.layout import svec_entries
 from ..affine.parametric import lift
 from . import kinds
 from .arrangement import interleaved, svec

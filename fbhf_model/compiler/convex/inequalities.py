@@ -13,8 +13,9 @@ from fbhf_solvers import resolvents
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.cvxpy_internals import atoms
+from ...expressions.exponents import exponent
+from ...expressions.values import dense
 from ..affine.affine_rules import output_of_entries
-from ..affine.constants import dense
 from ..affine.extraction import Form
 from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
@@ -23,7 +24,7 @@ from .canonicalisation import Reader
 from .cone_rules import second_order
 from .convex_terms import Parts, Piece, Rows, Use, batches, merged
 from .prox_rules import NONSMOOTH_RULES, QUADRATIC_RULES, Site
-from .weighted_terms import summands
+from .weighted_terms import weighted_terms
 
 Lowered = tuple[Rows | Use, Callable[..., Any]]
 """The piece, and the constraint's multipliers, as a vector, from the piece's."""
@@ -163,11 +164,11 @@ class Inequalities:
     def _one_function(self, expression: cp.Expression) -> Lowered | None:
         """A sum of squares, or of atoms that share a prox, is at most something affine."""
         reader, found = self._reader, Parts()
-        terms = list(summands(expression, reader.extractor))
+        terms = list(weighted_terms(expression, reader.extractor))
         nonlinear = [term for term in terms if not reader.extractor.survey.is_affine(term[0])]
         affine = [term for term in terms if reader.extractor.survey.is_affine(term[0])]
         fixed = all(reader.is_constant(node) for node, _, _ in affine)
-        quadratic = all(type(n) in QUADRATIC_RULES and getattr(n, "p_used", 2) == 2 for n, _, _ in nonlinear)
+        quadratic = all(type(n) in QUADRATIC_RULES and exponent(n) in (2, None) for n, _, _ in nonlinear)
         rules = QUADRATIC_RULES if quadratic else NONSMOOTH_RULES
         usable = fixed if quadratic else self._level_sets < _MOST_LEVEL_SETS
         if not usable or not all(type(node) in rules for node, _, _ in nonlinear):

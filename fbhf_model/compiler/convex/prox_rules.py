@@ -103,10 +103,10 @@ def _log_sum_exp(site: Site) -> bool:
 
 
 def _power(site: Site) -> bool:
-    exponent = float(site.node.p_used)
-    if exponent == 2:
+    p = float(site.node.p.value)
+    if p == 2:
         return site.add_smooth(kinds.SQUARES, site.argument(), site.weights)
-    kind = kinds.power(exponent, on_whole_line(site.node))
+    kind = kinds.power(p, on_whole_line(site.node))
     return site.add_separable(kind, site.argument(), lift(np.abs, site.weights))
 
 

@@ -13,7 +13,7 @@ from fbhf_solvers.problem.form import Term
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...expressions.errors import ModelError
-from ..affine.constants import numbers_in
+from ...expressions.values import numbers_in
 from ..affine.entries import Entries
 from ..affine.parametric import Live, is_live, lift, now
 from . import kinds

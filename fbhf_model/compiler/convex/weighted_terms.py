@@ -11,27 +11,23 @@ import numpy as np
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...expressions.cvxpy_internals import atoms
-from ...expressions.degree import postorder
+from ...expressions.walking import postorder
 from ..affine.affine_rules import linear_rule, output_of_entries, product_rule
 from ..affine.entries import Entries
 from ..affine.extraction import Extractor
 from ..affine.parametric import Live, lift
 
 
-def is_linear_atom(node: Any) -> bool:
-    return linear_rule(type(node)) is not None and getattr(node, "p_used", 1) == 1
-
-
-def summands(
+def weighted_terms(
     root: cp.Expression, extractor: Extractor
 ) -> Iterator[tuple[cp.Expression, Live, cp.Expression]]:
     """(node, weights, origin), where root = Σ weights · vec(node) and origin is the node's term in root."""
     survey = extractor.survey
 
     def weighted_arguments(node: Any) -> list[Any]:
-        if survey.is_affine(node) or not is_linear_atom(node):
+        if survey.is_affine(node) or not survey.is_linear(node):
             return []
-        return [arg for arg in node.args if survey.degree(arg)] if product_rule(type(node)) else node.args
+        return survey.varying(node) if product_rule(type(node)) else node.args
 
     shares: dict[int, list[Live]] = {id(root): [np.ones(1)]}
     origins = {id(root): root}

@@ -11,8 +11,10 @@ from ...expressions.atoms import Gradient
 from ...expressions.bounds import Bounds
 from ...expressions.curvature import curvature
 from ...expressions.cvxpy_internals import atoms
+from ...expressions.degree import Survey
 from ...expressions.printing import name_of
-from ...expressions.walking import spread, variables_of
+from ...expressions.summands import split
+from ...expressions.walking import variables_of
 from .tape_builder import Shapes
 
 CONVEX = "the gradient of a convex function"
@@ -55,63 +57,60 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
                 by_function[shapes.number(summand.core.function)].append(summand)
             else:
                 plain.append(summand)
-    kinds: dict[tuple[int, str | None], list[list[Summand]]] = defaultdict(list)
+    # Keyed by whether they are affine (None for constants), and by their rule.
+    kinds: dict[tuple[bool | None, str | None], list[list[Summand]]] = defaultdict(list)
     for summands in by_function.values():
         if rule := _gradient_rule(summands, bounds):
-            kinds[max(1, *(shapes.survey.degree(s.expression) for s in summands)), rule].append(summands)
+            kinds[all(shapes.survey.is_affine(s.expression) for s in summands), rule].append(summands)
         else:
             plain += summands
     for summand in plain:
-        kinds[shapes.survey.degree(summand.expression), None].append([summand])
+        kinds[
+            None
+            if shapes.survey.is_constant(summand.expression)
+            else shapes.survey.is_affine(summand.expression),
+            None,
+        ].append([summand])
     pieces = []
-    for (degree, rule), groups in kinds.items():
+    for (affine, rule), groups in kinds.items():
         # Nonlinear summands that no rule covers stay together, to share their subexpressions.
-        apart = len(groups) <= _MOST_APART and (degree == 1 or rule)
+        apart = len(groups) <= _MOST_APART and (affine or rule)
         pieces += [Piece(group, rule) for group in (groups if apart else [[s for g in groups for s in g]])]
     return pieces
 
 
 def _summands(root: cp.Expression, target: cp.Expression, shapes: Shapes) -> Iterator[Summand]:
     """Takes sums apart, also under signs and scalar factors."""
-    waiting: list[tuple[Any, list[Any], int, tuple[int, ...]]] = [(root, [], 1, ())]
-    while waiting:
-        node, wrappers, sign, factors = waiting.pop()
-        place, factor_sign = _scaling(node, shapes)
-        if isinstance(node, atoms.AddExpression) and shapes.survey.degree(node):
-            waiting += [(spread(term, node.shape), wrappers, sign, factors) for term in reversed(node.args)]
-        elif factor_sign:
-            factor = tuple(
-                shapes.number(_scalar(other)) for other in node.args if other is not node.args[place]
-            )
-            marked = (*factors, *factor, *[-1] * isinstance(node, atoms.DivExpression))
-            waiting.append((node.args[place], [(node, place), *wrappers], sign * factor_sign, marked))
-        else:
-            expression = node
-            for wrapper, slot in wrappers:
-                if wrapper.args[slot] is not expression:
-                    wrapper = wrapper.copy([*wrapper.args[:slot], expression, *wrapper.args[slot + 1 :]])
-                expression = wrapper
-            yield Summand(expression, target, node, sign, factors)
+    survey = shapes.survey
+
+    def opens(node: Any) -> bool:
+        return bool(survey.degree(node)) and (
+            isinstance(node, atoms.AddExpression) or bool(_sign(node, survey))
+        )
+
+    for term in split(root, survey, opens):
+        sign, factors = 1, []
+        for wrapper, place in term.wrappers:
+            sign *= _sign(wrapper, survey)
+            factors += [shapes.number(_scalar(other)) for k, other in enumerate(wrapper.args) if k != place]
+            factors += [-1] * isinstance(wrapper, atoms.DivExpression)
+        yield Summand(term.whole(), target, term.core, sign, tuple(factors))
 
 
 def _scalar(factor: cp.Expression) -> cp.Expression:
     return factor.args[0] if isinstance(factor, atoms.Promote) else factor
 
 
-def _scaling(node: Any, shapes: Shapes) -> tuple[int, int]:
-    """Which argument the node multiplies by a scalar, and the scalar's sign; 0 if it does not."""
+def _sign(node: Any, survey: Survey) -> int:
+    """The sign of the scalar by which the node multiplies its argument; 0 if it does not, or that is unknown."""
     if isinstance(node, atoms.NegExpression):
-        return 0, -1
+        return -1
     if isinstance(node, cp.multiply | atoms.DivExpression):
         for place in (0, 1) if isinstance(node, cp.multiply) else (0,):
             factor = _scalar(node.args[1 - place])
-            if (
-                factor.size == 1
-                and shapes.survey.is_constant(factor)
-                and node.args[place].shape == node.shape
-            ):
-                return place, 1 if factor.is_nonneg() else -1 if factor.is_nonpos() else 0
-    return 0, 0
+            if factor.size == 1 and survey.is_constant(factor) and node.args[place].shape == node.shape:
+                return 1 if factor.is_nonneg() else -1 if factor.is_nonpos() else 0
+    return 0
 
 
 def _gradient_rule(summands: list[Summand], bounds: Bounds) -> str | None:

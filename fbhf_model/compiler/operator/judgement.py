@@ -14,7 +14,7 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.errors import not_convex
 from ...expressions.gradient import smooth_rule
-from ...expressions.walking import postorder, variables_of
+from ...expressions.walking import subexpressions, variables_of
 from ..affine.layout import Layout
 from ..model import Model
 from ..monotonicity.region import Region
@@ -189,8 +189,10 @@ class Judge:
         curved = np.zeros(size, dtype=bool)
         for part in parts:
             curved |= part.term.left.magnitudes(np.ones(part.term.left.shape[1])) > 0
-        nodes = postorder(self._model.penalties)
-        smooth = [node for node in nodes if smooth_rule(type(node)) and not isinstance(node, cp.Pnorm)]
+        nodes = subexpressions(self._model.penalties)
+        smooth = [
+            node for node in nodes if smooth_rule(type(node)) and not isinstance(node, cp.Pnorm | cp.multiply)
+        ]
         curved[self._layout.indices(v for v in variables_of(*smooth) if v in self._layout)] = True
         return curved
 

@@ -9,7 +9,7 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.bounds import Bounds
-from ...expressions.walking import negated
+from ...expressions.building import negated
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
 from ..model import Model

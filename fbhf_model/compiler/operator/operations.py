@@ -14,8 +14,9 @@ from fbhf_solvers.linear.user_functions import differenced_jacobian
 from fbhf_solvers.problem.form import Field
 from fbhf_solvers.runtime.arrays import Vector
 
-from ...expressions.atoms import cofactors, dense
+from ...expressions.atoms import cofactors
 from ...expressions.elementwise import FUNCTIONS, Function
+from ...expressions.values import dense
 
 Slope = Vector | LinearMap
 """A Jacobian with respect to one argument; a vector stands for a diagonal."""
@@ -47,7 +48,7 @@ class Elementwise(Operation):
         return FUNCTIONS[self.name].value(*arguments)
 
     def slope(self, position: int, *arguments: Any) -> Slope:
-        return self.function.slopes[position](*arguments)
+        return self.function.slope(position, *arguments)
 
 
 def _softmax(rows: Vector) -> Vector:

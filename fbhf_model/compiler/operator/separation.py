@@ -13,7 +13,7 @@ from fbhf_solvers.runtime.arrays import Vector
 from ...expressions.atoms import Softmax, UserOperator
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
-from ...expressions.walking import postorder
+from ...expressions.walking import subexpressions
 from ..affine.layout import Layout
 from .affine_data import Kept, Reader, Reading
 from .grouping import Piece, joined_names
@@ -104,10 +104,12 @@ class SplitPiece:
         """`root` with a stand-in for each outermost nonlinear node."""
         shapes, new = self._shapes, {}
         is_affine = shapes.survey.is_affine
-        for node in postorder([root], lambda node: not is_affine(node) and shapes.is_linear(node)):
+        for node in subexpressions(
+            [root], lambda node: not is_affine(node) and shapes.survey.is_linear(node)
+        ):
             if is_affine(node):
                 new[id(node)] = node
-            elif shapes.is_linear(node):
+            elif shapes.survey.is_linear(node):
                 arguments = [new[id(argument)] for argument in node.args]
                 new[id(node)] = arguments[0] if isinstance(node, atoms.Wrap) else node.copy(arguments)
             else:

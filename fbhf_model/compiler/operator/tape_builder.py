@@ -6,11 +6,13 @@ from typing import Any
 
 import cvxpy as cp
 
+from ...expressions.building import spread
 from ...expressions.cvxpy_internals import atoms
-from ...expressions.degree import Survey, rule_finder
+from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
+from ...expressions.numbering import Numbering
 from ...expressions.printing import name_of
-from ...expressions.walking import Numbering, is_linear_atom, postorder, spread
+from ...expressions.walking import rule_finder, subexpressions
 from ..affine.layout import Layout
 from .affine_data import Kept, Reader, Reading
 from .operations import Elementwise, Numeric, Operation
@@ -30,20 +32,9 @@ class Shapes:
         self.survey, self.number = survey, Numbering()
         self._bases: dict[int, cp.Expression | None] = {}
 
-    def varying(self, node: Any) -> list[cp.Expression]:
-        return [argument for argument in node.args if self.survey.degree(argument)]
-
-    def is_linear(self, node: Any) -> bool:
-        """Whether the node is linear in those of its arguments that vary, taken together."""
-        if isinstance(node, atoms.DivExpression):
-            return self.survey.is_constant(node.args[1])
-        if isinstance(node, atoms.MulExpression | cp.kron | cp.conv | cp.convolve):
-            return len(self.varying(node)) == 1
-        return is_linear_atom(node)
-
     def base(self, root: cp.Expression) -> cp.Expression | None:
         """The affine expression of which `root` is an elementwise function, if there is one."""
-        for node in postorder([root], lambda node: id(node) not in self._bases and self._by_entry(node)):
+        for node in subexpressions([root], lambda node: id(node) not in self._bases and self._by_entry(node)):
             if id(node) not in self._bases and self.survey.degree(node):
                 self._bases[id(node)] = self._base(node)
         return self._bases[id(root)]
@@ -53,7 +44,7 @@ class Shapes:
 
     def _base(self, node: Any) -> cp.Expression | None:
         if self._by_entry(node):
-            first, *others = (self._bases[id(argument)] for argument in self.varying(node))
+            first, *others = (self._bases[id(argument)] for argument in self.survey.varying(node))
             fits = first is not None and first.size == node.size
             if fits and all(o is not None and self.number(o) == self.number(first) for o in others):
                 return first
@@ -61,7 +52,7 @@ class Shapes:
 
     def pattern(self, root: cp.Expression) -> tuple[Any, ...]:
         """The nonlinear atoms under `root`. Expressions with one pattern compile to the same steps."""
-        nodes = postorder([root], lambda node: not self.survey.is_affine(node))
+        nodes = subexpressions([root], lambda node: not self.survey.is_affine(node))
         return tuple(type(node) for node in nodes if not self.survey.is_affine(node))
 
 
@@ -119,7 +110,7 @@ class Program:
             repeats = not aligned and isinstance(node, atoms.Promote | cp.broadcast_to)
             return survey.is_affine(node) and shapes.base(node) is node and not repeats
 
-        for node in postorder(roots, lambda node: bool(survey.degree(node)) and not is_input(node)):
+        for node in subexpressions(roots, lambda node: bool(survey.degree(node)) and not is_input(node)):
             if survey.is_constant(node) or shapes.number(node) in new:
                 continue
             if is_input(node):
@@ -135,14 +126,14 @@ class Program:
     def _result(self, node: Any, arguments: list[cp.Expression]) -> cp.Expression:
         if isinstance(node, atoms.Wrap):
             return arguments[0]
-        if self._shapes.is_linear(node) or self._shapes.survey.is_affine(node):
+        if self._shapes.survey.is_linear(node) or self._shapes.survey.is_affine(node):
             return node.copy(arguments)
         rule = _rule(type(node))
         if rule and (result := rule(self._apply, node, *arguments)) is not None:
             return spread(result, node.shape)
         if isinstance(node, cp.perspective | atoms.SuppFuncAtom) or not hasattr(node, "numeric"):
             raise ModelError(f"{name_of(node)} cannot be evaluated inside an operator.")
-        varying = sum(argument.size for argument in self._shapes.varying(node))
+        varying = sum(argument.size for argument in self._shapes.survey.varying(node))
         return self._apply(Numeric(node, varying), node.shape, *arguments)
 
     def _apply(self, operation: Operation, shape: tuple[int, ...], *arguments: Any) -> cp.Expression:
@@ -156,7 +147,7 @@ class Program:
 
     def _depth(self, root: cp.Expression) -> int:
         """How many operations deep `root` is; -1 for a constant."""
-        for node in postorder([root], lambda node: id(node) not in self._depths):
+        for node in subexpressions([root], lambda node: id(node) not in self._depths):
             if id(node) not in self._depths:
                 own = 0 if isinstance(node, cp.Variable) else -1
                 self._depths[id(node)] = max([own, *(self._depths[id(a)] for a in node.args)])

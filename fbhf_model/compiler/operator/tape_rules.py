@@ -12,9 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from ...expressions.atoms import Pointwise, Softmax, UserOperator
+from ...expressions.building import flattened, reshaped, spread
 from ...expressions.cvxpy_internals import DivExpression
+from ...expressions.elementwise import NAMES
 from ...expressions.selections import numbered
-from ...expressions.walking import flattened, reshaped, spread
 from .operations import Called, Elementwise, Groupwise, MatrixProduct
 
 Apply = Callable[..., cp.Expression]
@@ -35,14 +36,8 @@ def _folded(name: str) -> Rule:
     return lambda apply, node, *arguments: reduce(lambda a, b: _each(apply, name, a, b), arguments)
 
 
-_SAME_NAME = (
-    *(cp.exp, cp.log, cp.log1p, cp.entr, cp.logistic, cp.xexp, cp.abs, cp.rel_entr, cp.multiply),
-    *(cp.nlp.sin, cp.nlp.cos, cp.nlp.tan, cp.nlp.sinh, cp.nlp.tanh, cp.nlp.asinh, cp.nlp.atanh),
-    cp.nlp.normcdf,
-)
-
 ELEMENTWISE_RULES: dict[type, Rule] = {
-    **{atom: _named(atom.__name__) for atom in _SAME_NAME},
+    **{atom: _named(name) for atom, name in NAMES.items()},
     DivExpression: _named("divide"),
     cp.maximum: _folded("maximum"),
     cp.minimum: _folded("minimum"),

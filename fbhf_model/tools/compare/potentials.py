@@ -17,9 +17,11 @@ from ...compiler.model import Model
 from ...compiler.operator.grouping import CONVEX, Piece, pieces_of
 from ...compiler.operator.tape_builder import Shapes
 from ...expressions.bounds import Bounds
+from ...expressions.building import flattened, stacked, substituted
 from ...expressions.degree import Survey
+from ...expressions.exponents import exponent
 from ...expressions.printing import name_of
-from ...expressions.walking import exponent, flattened, postorder, stacked, substituted
+from ...expressions.walking import subexpressions
 from .peers import NotApplicable
 
 _ROUNDING = 1e-12
@@ -66,8 +68,8 @@ def _differentiated(piece: Piece, shapes: Shapes) -> list[cp.Expression]:
 
 def _read(variables: Sequence[cp.Variable], summands: list[Any], shapes: Shapes) -> SplitField:
     whole, is_affine = stacked([summand.expression for summand in summands]), shapes.survey.is_affine
-    visited = postorder([whole], lambda node: not is_affine(node) and shapes.is_linear(node))
-    nonlinear = [node for node in visited if not is_affine(node) and not shapes.is_linear(node)]
+    visited = subexpressions([whole], lambda node: not is_affine(node) and shapes.survey.is_linear(node))
+    nonlinear = [node for node in visited if not is_affine(node) and not shapes.survey.is_linear(node)]
     # Plain variables have a column for every entry, which symmetric and sparse ones do not.
     stand_ins = {id(node): cp.Variable(node.shape) for node in (*variables, *nonlinear)}
     layout, size = Layout(list(stand_ins.values())), sum(variable.size for variable in variables)

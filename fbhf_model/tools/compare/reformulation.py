@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.model import Model
-from ...expressions.walking import stacked
+from ...expressions.building import stacked
 from ...solving.solve import model_of
 from .conjugate import conjugate
 from .peers import NotApplicable

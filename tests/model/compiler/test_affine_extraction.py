@@ -7,7 +7,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 import fbhf_model as fm
 from fbhf_model.compiler.affine.extraction import affine
 from fbhf_model.compiler.affine.layout import Layout
-from fbhf_model.expressions.degree import is_affine
+from fbhf_model.expressions.degree import Survey
 from fbhf_solvers.linear import Dense, Kronecker
 
 rng = np.random.default_rng(0)
@@ -98,7 +98,7 @@ def test_map_and_offset_give_the_value(expression):
         variable.value = layout.unpack(variable, point)
     expected = expression.value
     expected = np.ravel(expected.toarray() if sp.issparse(expected) else expected, order="F")
-    assert is_affine(expression)
+    assert Survey().is_affine(expression)
     found = affine(expression, layout)
     np.testing.assert_allclose(found.map @ point + found.offset, expected, rtol=1e-9, atol=1e-9)
     weights = np.cos(np.arange(expression.size))
@@ -116,7 +116,7 @@ def test_packing_keeps_distances(variable):
 
 @pytest.mark.parametrize("expression", [cp.abs(x), x @ (Y @ x), 1 / s, cp.cumprod(x), cp.multiply(x, x + 1)])
 def test_nonlinear_expressions_are_refused(expression):
-    assert not is_affine(expression)
+    assert not Survey().is_affine(expression)
     with pytest.raises(fm.ModelError, match="not affine"):
         affine(expression, Layout(VARIABLES))
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -60,12 +62,15 @@ def test_ranges_hold_the_values_and_slopes(name):
         for _ in function.slopes
     ]
     data = {"power": [random.choice([-2, -1, -0.5, 0.5, 1.5, 2, 3], 500)], "huber": [1.0], "clip": [1.0]}
+    data["monomial"] = [random.choice([-2, 0, 1.5], 500), *data["power"]]
     data = data.get(name, [])
     ranges = function.ranges(*map(tuple, ends), *((d, d) for d in data))
     for _ in range(20):
         points = [low + random.random(500) * (high - low) for low, high in ends]
         defined = np.isfinite(function.value(*points, *data))
-        for (low, high), f in zip(ranges, (function.value, *function.slopes)):
+        for (low, high), f in zip(
+            ranges, (function.value, *(partial(function.slope, k) for k in range(len(ends))))
+        ):
             value = f(*points, *data)
             assert not (defined & ((value < low - 1e-9) | (value > high + 1e-9))).any()
 
