@@ -14,8 +14,9 @@ from ...compiler.model import Model
 from ...expressions.cvxpy_internals import dense_value, values_kept
 from ...expressions.errors import ModelError
 from ...solving.solve import model_of, require_parameter_values
+from .fading import fading_entry
 from .feasible_set import Region
-from .objective import missed_gain
+from .objective import Objective
 from .point import Point
 from .residual import natural_residual
 from .responses import best_responses, set_stand_ins
@@ -23,7 +24,8 @@ from .scales import Scales
 from .subproblem import Unsolved
 from .violation import worst_violation
 
-_TOL, _FEASIBLE = 1e-4, 1e-10
+_TOL = 1e-4  # a hundred times the default of `solve`
+_FEASIBLE = 1e-10  # a violation this small is rounding, so the point itself is open to the proximal step
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,23 +88,26 @@ def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
         notes = [f"The worst violation is of {where}."] if violation > tol else []
         point.move_to(region.clip(point.x))
         try:
-            residual, where = natural_residual(point, region, scales, tol, violation <= _FEASIBLE)
+            moves = natural_residual(point, region, scales, tol, violation <= _FEASIBLE)
         except Unsolved as error:
             return Verification(False, violation, math.inf, notes=(*notes, str(error)))
+        residual = float(np.abs(moves).max(initial=0.0))
         if residual > tol:
-            notes.append(f"The largest residual is in {where}.")
+            notes.append(f"The largest residual is in {point.name(int(np.abs(moves).argmax()))}.")
+        if model.optimisation and violation <= tol:
+            objective = Objective(point, region, scales, tol)
+            if residual > tol and objective.is_near_unattained_infimum():
+                notes = []
+            elif with_responses and not notes and (better := objective.missed_gain()):
+                notes.append(f"The objective can be improved by {better:.3g}.")
+        elif not notes and (entry := fading_entry(point, region, scales, tol)) is not None:
+            residual = 1.0  # the condition is as large as its own terms
+            notes.append(f"The condition on {point.name(entry)} is not met: its terms only fade away.")
         gains = []
         for name, gain, negligible in best_responses(problem, point, scales, tol) if with_responses else ():
             gains.append(gain)
             if not negligible:
                 notes.append(f"{name} would gain {gain:.3g} by a best response.")
-        if (
-            with_responses
-            and model.optimisation
-            and not notes
-            and (better := missed_gain(point, region, tol))
-        ):
-            notes.append(f"The objective can be improved by {better:.3g}.")
     return Verification(not notes, violation, residual, gains, tuple(notes))
 
 

@@ -1,6 +1,6 @@
 """A model's variables as one vector, and its expressions as functions of that vector."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -21,6 +21,14 @@ def flat(expression: cp.Expression) -> np.ndarray:
 
 def joined(expressions: Iterable[cp.Expression]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(flat, expressions)])
+
+
+def probed(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    """The function's value, or NaN if the point on show is outside the domain of a user's function."""
+    try:
+        return function(*arguments)
+    except Exception:
+        return np.array(np.nan)
 
 
 class Point:

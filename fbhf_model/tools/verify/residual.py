@@ -12,40 +12,50 @@ from .scales import Scales
 from .subproblem import Program, Unsolved
 
 _LIGHTEST = 1e-1  # of the heaviest coupled entry: a lighter one would be dragged along by its neighbours
-_ROUNDS, _SHORTFALL = 500, 10.0
+_SHORTFALL = 10.0  # a step that gains this many times less than an exact one must is the solver's error
+_ROUNDING = 1e-13  # of the penalties' value: a gain that small cannot be seen
+_DOUBTFUL = 30.0  # times the tolerance: a residual up to this may be the first solver's own error
+_SOLVER_ERROR = 1e-3  # and so may one up to this, whatever the tolerance
+_ROUNDS = 500  # of ADMM, after which what is unsettled counts towards the residual
+_SETTLED = 1e-3  # of the residual: more rounds of ADMM would not change the verdict
 
 
 class Step:
     """Minimises <F, y> + penalties(y) + Σ stiffness (y - centre)² / (2 step) over the region.
 
-    With `stiffness = force / length`, a force error of 1e-4 moves an entry by 1e-4 of its length.
+    With `stiffness = magnitude / length`, a relative error of 1e-4 in F moves an entry by 1e-4 of its length.
     """
 
     def __init__(
-        self, point: Point, region: Region, length: np.ndarray, force: np.ndarray, row_sizes: list[np.ndarray]
+        self,
+        point: Point,
+        region: Region,
+        length: np.ndarray,
+        magnitude: np.ndarray,
+        row_sizes: list[np.ndarray],
     ) -> None:
         self._point, self._region = point, region
-        work = force * length
+        weights = magnitude * length
         coupled = region.coupled()
         for variables in filter(None, [coupled, *([v] for _, v in point.model.resolvents)]):
             places = np.concatenate([point.positions(variable) for variable in variables])
-            heaviest = (force * np.abs(point.x))[places].max()
-            floor = _LIGHTEST * max(heaviest, np.median(work[places])) or work.max() or 1.0
-            work[places] = np.maximum(work[places], floor)
+            heaviest = (magnitude * np.abs(point.x))[places].max()
+            floor = _LIGHTEST * max(heaviest, np.median(weights[places])) or weights.max() or 1.0
+            weights[places] = np.maximum(weights[places], floor)
         for _, variable in point.model.resolvents:  # a resolvent takes one step size
-            work[point.places[variable]] = work[point.places[variable]].max()
-        self.work = np.where(work > 0, work, work.max(initial=0.0) or 1.0)
-        self.stiffness = self.work / length**2
+            weights[point.places[variable]] = weights[point.places[variable]].max()
+        self.weights = np.where(weights > 0, weights, weights.max(initial=0.0) or 1.0)
+        self.stiffness = self.weights / length**2
         self.program = Program(point, region, coupled, length, row_sizes) if coupled else None
         if self.program is not None:
             self._pose(self.program)
 
     def _pose(self, program: Program) -> None:
-        work = self.work[program.places]
-        self._unit = float(np.median(work))
-        self._slope, self._weight = cp.Parameter(work.size), cp.Parameter(nonneg=True)
+        weights = self.weights[program.places]
+        self._unit = float(np.median(weights))
+        self._slope, self._weight = cp.Parameter(weights.size), cp.Parameter(nonneg=True)
         move = program.vector - self._point.x[program.places] / program.length
-        distance = cp.sum_squares(cp.multiply(np.sqrt(work / self._unit / 2), move))
+        distance = cp.sum_squares(cp.multiply(np.sqrt(weights / self._unit / 2), move))
         penalties = [program.copy(penalty) / self._unit for penalty in self._point.model.penalties]
         objective = sum(penalties, self._slope @ program.vector + self._weight * distance)
         self._problem = cp.Problem(cp.Minimize(objective), program.constraints)
@@ -53,11 +63,11 @@ class Step:
             raise ModelError("The objective, penalties and constraints must follow CVXPY's DCP rules.")
 
     def __call__(
-        self, centre: np.ndarray, force: np.ndarray, step: float = 1.0, second_opinion: bool = False
+        self, centre: np.ndarray, operator: np.ndarray, step: float = 1.0, second_opinion: bool = False
     ) -> np.ndarray:
-        result = self._region.clip(centre - step * force / self.stiffness)
+        result = self._region.clip(centre - step * operator / self.stiffness)
         if (program := self.program) is not None:
-            slope = force - self.stiffness * (centre - self._point.x) / step
+            slope = operator - self.stiffness * (centre - self._point.x) / step
             self._slope.value = slope[program.places] * program.length / self._unit
             self._weight.value = 1 / step
             solution = program.solve(self._problem, second_opinion)
@@ -66,46 +76,48 @@ class Step:
         return result
 
 
-def natural_residual(
-    point: Point, region: Region, scales: Scales, tol: float, feasible: bool
-) -> tuple[float, str]:
-    """The largest move of an entry relative to its variable's length, and that entry's name."""
+def natural_residual(point: Point, region: Region, scales: Scales, tol: float, feasible: bool) -> np.ndarray:
+    """The move of each entry, relative to its variable's length."""
     if not point.x.size:
-        return 0.0, ""
-    force = point.operator()
-    if not np.isfinite(force).all():
-        raise Unsolved(f"The operator is not finite for {point.name(int(np.isfinite(force).argmin()))}.")
-    step = Step(point, region, scales.length, scales.force, scales.row_sizes)
+        return point.x
+    operator = point.operator()
+    if not np.isfinite(operator).all():
+        raise Unsolved(f"The operator is not finite for {point.name(int(np.isfinite(operator).argmin()))}.")
+    step = Step(point, region, scales.length, scales.magnitude, scales.row_sizes)
     # An entry that only its own bounds hold is judged on its own size.
     length = np.maximum(np.abs(point.x), scales.small)
     alone = np.ones(length.size, dtype=bool)
     for variable in [*region.coupled(), *(v for _, v in point.model.resolvents)]:
         alone[point.places[variable]] = False
     length = np.where(alone, length, scales.length)
-    force = force * length / scales.length
+    operator = operator * length / scales.length
 
     if point.model.resolvents:
-        moves = _moves_with_resolvents(point, step, force, length, tol)
+        moves = _moves_with_resolvents(point, step, operator, length, tol)
     else:
-        reached = step(point.x, force)
-        moves = np.abs(reached - point.x) / length
-        if step.program is not None and feasible and moves.max() > tol:
-            moves *= _share_earned(point, step, force, reached)
-        if step.program is not None and tol < moves.max() < max(30 * tol, 1e-3):
+        reached = step(point.x, operator)
+        moves = (reached - point.x) / length
+        if step.program is not None and feasible and _longest(moves) > tol:
+            moves *= _share_earned(point, step, operator, reached)
+        if step.program is not None and tol < _longest(moves) < max(_DOUBTFUL * tol, _SOLVER_ERROR):
             with contextlib.suppress(Unsolved):  # the first solver's own error may be that large
-                again = np.abs(step(point.x, force, second_opinion=True) - point.x) / length
-                moves = min(moves, again, key=np.max)
-    return float(moves.max()), point.name(int(moves.argmax()))
+                again = (step(point.x, operator, second_opinion=True) - point.x) / length
+                moves = min(moves, again, key=_longest)
+    return moves
 
 
-def _share_earned(point: Point, step: Step, force: np.ndarray, reached: np.ndarray) -> float:
+def _longest(moves: np.ndarray) -> float:
+    return float(np.abs(moves).max())
+
+
+def _share_earned(point: Point, step: Step, operator: np.ndarray, reached: np.ndarray) -> float:
     """An exact step d gains at least Σ stiffness d². What it falls short by is the standard solver's error."""
     move, penalties = reached - point.x, point.model.penalties
     before = joined(penalties).sum()
     point.show(reached)
-    gain = before - joined(penalties).sum() - force @ move
+    gain = before - joined(penalties).sum() - operator @ move
     point.show(point.x)
-    due, rounding = step.stiffness @ move**2 / _SHORTFALL, 1e-13 * abs(before)
+    due, rounding = step.stiffness @ move**2 / _SHORTFALL, _ROUNDING * abs(before)
     rounding = rounding if due > 2 * rounding else 0.0
     if not np.isfinite(gain / due):
         return 1.0
@@ -113,7 +125,7 @@ def _share_earned(point: Point, step: Step, force: np.ndarray, reached: np.ndarr
 
 
 def _moves_with_resolvents(
-    point: Point, step: Step, force: np.ndarray, length: np.ndarray, tol: float
+    point: Point, step: Step, operator: np.ndarray, length: np.ndarray, tol: float
 ) -> np.ndarray:
     """The step needs the resolvent of a sum, which consensus ADMM finds from those of its terms."""
     x, terms = point.x, point.model.resolvents
@@ -125,7 +137,7 @@ def _moves_with_resolvents(
         pulls = np.tile(z, (count, 1))
         for pull, place, own, dual in zip(pulls, places, copies, duals):
             pull[place] = own - dual
-        previous, z = z, step((x + pulls.sum(axis=0)) / (count + 1), force, 1 / (count + 1))
+        previous, z = z, step((x + pulls.sum(axis=0)) / (count + 1), operator, 1 / (count + 1))
         apart = np.zeros(x.size)
         for number, ((resolvent, variable), place) in enumerate(zip(terms, places)):
             argument = (z[place] + duals[number]).reshape(variable.shape, order="F")
@@ -140,6 +152,6 @@ def _moves_with_resolvents(
             copies[number], duals[number] = own, duals[number] + z[place] - own
         unsettled = np.maximum(apart, np.abs(z - previous)) / length
         moves = np.abs(z - x) / length
-        if unsettled.max() <= 1e-3 * max(tol, moves.max()) or (moves + unsettled).max() <= tol / 10:
+        if unsettled.max() <= _SETTLED * max(tol, moves.max()) or (moves + unsettled).max() <= tol / 10:
             break
     return moves + unsettled

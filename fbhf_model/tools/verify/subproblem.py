@@ -14,7 +14,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-14, "tol_feas": 1e-11, "accept_unknown": True},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
 }
+_SAME_EXPONENT = 1e-12  # a fraction this near the exponent differs only by rounding
 _LARGE_PSD = 40  # above this order Clarabel's dense blocks cost too much
+_FAR = 1e6  # lengths: a bound further off stands for infinity, and only spoils the solvers' accuracy
 _REUSED = 200  # entries up to which compiling for parameters pays
 
 
@@ -25,6 +27,15 @@ class Unsolved(Exception):
 def _like(variable: cp.Variable, stand_in: cp.Expression) -> cp.Expression:
     """Some atoms insist on a symmetric argument. The region's rows make it so."""
     return cp.symmetric_wrap(stand_in) if variable.ndim == 2 and is_symmetric_matrix(variable) else stand_in
+
+
+def _with_exact_powers(item: Any) -> Any:
+    """CVXPY rounds an exponent to a fraction for its cones, unless it is asked for a power cone."""
+    arguments = getattr(item, "args", [])
+    exact = [_with_exact_powers(argument) for argument in arguments]
+    if isinstance(item, cp.Power) and item.approx_error > _SAME_EXPONENT:
+        return cp.power(exact[0], item.p.value, approx=False)
+    return item if all(new is old for new, old in zip(exact, arguments)) else item.copy(exact)
 
 
 class Program:
@@ -54,8 +65,7 @@ class Program:
         for sign, bound, signed in ((-1, region.lower, "is_nonneg"), (1, region.upper, "is_nonpos")):
             limit = sign * bound[self.places] / self.length
             implied = np.repeat([getattr(v, signed)() for v in variables], [v.size for v in variables])
-            # Huge stand-ins for infinity only spoil the solvers' accuracy.
-            far = limit - sign * point.x[self.places] / self.length > 1e6
+            far = limit - sign * point.x[self.places] / self.length > _FAR
             if (kept := np.flatnonzero(~far & ~(implied & (limit == 0)))).size:
                 self.constraints.append(sign * self.vector[kept] <= limit[kept])
         for (row, equality, _), size in zip(region.rows, row_sizes):
@@ -78,7 +88,7 @@ class Program:
         for leaf in [*item.variables(), *item.parameters()]:
             if id(leaf) not in self._stand_ins:
                 self._stand_ins[id(leaf)] = cp.Constant(dense_value(leaf))
-        return item.tree_copy(self._stand_ins)
+        return _with_exact_powers(item.tree_copy(self._stand_ins))
 
     def solve(self, problem: cp.Problem, second_opinion: bool = False) -> np.ndarray | None:
         """The point with the program's variables at its solution, or None if it is unbounded."""
@@ -102,6 +112,12 @@ class Program:
                 return self._region.clip(x)
             outcomes.append(f"{solver} said {problem.status}")
         raise Unsolved(f"The point could not be checked: {', and '.join(outcomes) or 'no solver applies'}.")
+
+    def projection(self, x: np.ndarray) -> np.ndarray:
+        distance = cp.sum_squares(self.vector - x[self.places] / self.length)
+        nearest = self.solve(cp.Problem(cp.Minimize(distance), self.constraints))
+        assert nearest is not None
+        return nearest
 
     def _solvers(self, problem: cp.Problem, once: bool) -> list[str]:
         matrices = any(variable.size > _LARGE_PSD and variable.ndim >= 2 for variable in self._variables)

@@ -9,14 +9,15 @@ from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 
 from ...expressions.printing import label
 from .feasible_set import Region
-from .point import Point, flat
+from .point import Point, flat, joined
 from .scales import Scales
 
-_TINY = 1e-300
+_TINY = 1e-300  # keeps a size of 0 from dividing
+_LEAST_ARGUMENT = 1e-2  # of an exponential cone's largest argument, so that one at 0 can still move
 
 
 def worst_violation(point: Point, region: Region, scales: Scales) -> tuple[float, str]:
-    """The largest relative violation, and what is violated."""
+    """The largest relative violation at the point on show, and what is violated."""
     found = (
         (float(np.max(excess, initial=0.0)), what) for excess, what in _violations(point, region, scales)
     )
@@ -25,7 +26,7 @@ def worst_violation(point: Point, region: Region, scales: Scales) -> tuple[float
 
 
 def _violations(point: Point, region: Region, scales: Scales) -> Iterator[tuple[Any, Any]]:
-    x = point.x
+    x = joined(point.model.variables)
     outside = np.maximum(region.lower - x, x - region.upper)
     size = np.maximum(np.maximum(np.abs(x), np.abs(region.clip(x))), scales.small)
     excess = np.nan_to_num(outside / size, nan=np.inf, posinf=np.inf)
@@ -52,7 +53,10 @@ def _cone_violation(cone: cp.Constraint, values: list[np.ndarray], sizes: list[n
         least = np.linalg.eigvalsh(values[0] + values[0].swapaxes(-1, -2))[..., 0] / 2
         return -least / np.linalg.norm(sizes[0], axis=-1).max(axis=-1)
     if isinstance(cone, ExpCone):
-        (x, y, z), (dx, dy, dz) = values, (np.maximum(size, 1e-2 * np.max(sizes, axis=0)) for size in sizes)
+        (x, y, z), (dx, dy, dz) = (
+            values,
+            (np.maximum(size, _LEAST_ARGUMENT * np.max(sizes, axis=0)) for size in sizes),
+        )
         return _least_push(lambda t: x - t * dx < (y + t * dy) * (np.log(z + t * dz) - np.log(y + t * dy)))
     if isinstance(cone, PowCone3D):
         powers = np.broadcast_to(cone.alpha.value, values[0].shape or (1,)).ravel()
