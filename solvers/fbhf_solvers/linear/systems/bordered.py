@@ -7,12 +7,18 @@ import numpy as np
 from ...runtime.arrays import Indices, Vector
 from ...runtime.cores import in_halves
 from ...runtime.jit import kernel
-from .elimination import DENSE_STEP, Elimination, tail_seconds
+from .elimination import ALWAYS_DENSE, DENSE_STEP, Elimination, tail_seconds
 from .weights import Cost
 
-_SMALLEST, _LARGEST, _SPARSEST = 150, 8000, 0.15
-_FIRM = 1e-7
-_TWO_CORE_WORK = 1e8
+_LARGEST = 8000  # unknowns; the plan holds a flag for each pair of them
+_SPARSEST = 0.15  # share of entries below which a sparse ordering finds more to save
+_FIRM = 1e-7  # a smaller scaled pivot needs LAPACK's pivoting
+_LEAST_HEAD = 0.1  # share of the unknowns; fewer are not worth giving up that pivoting for
+_TWO_CORE_WORK = 1e8  # multiply-adds that repay waking another thread
+
+
+def is_mostly_dense(size: int, entries: int) -> bool:
+    return ALWAYS_DENSE < size <= _LARGEST and entries >= _SPARSEST * size * size
 
 
 def elimination_for(
@@ -20,7 +26,7 @@ def elimination_for(
 ) -> Elimination:
     """`pivots` are typical diagonal entries."""
     size = pivots.size
-    if _SMALLEST < size <= _LARGEST and rows.size >= _SPARSEST * size * size:
+    if is_mostly_dense(size, rows.size):
         return Bordered(pivots, rows, columns, symmetric)
     return Elimination(size, rows, columns, symmetric, budget)
 
@@ -65,7 +71,7 @@ class Bordered(Elimination):
         by_degree = np.argsort(np.count_nonzero(coupled, axis=1), kind="stable")
         sides = (by_degree[side * self._typical[by_degree] > _FIRM] for side in (1, -1))
         chosen = max((_uncoupled(coupled, order) for order in sides), key=np.count_nonzero)
-        if chosen.sum() < 0.1 * size:  # not worth giving up LAPACK's pivoting for
+        if chosen.sum() < _LEAST_HEAD * size:
             chosen[:] = False
         self._order = np.argsort(~chosen, kind="stable")
         self._rank, self.head = np.argsort(self._order), int(chosen.sum())

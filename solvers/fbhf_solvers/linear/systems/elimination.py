@@ -16,9 +16,13 @@ from .panels import Panels
 from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
 from .weights import Cost
 
-MOST_ENTRIES = 6e7
-_ALWAYS_DENSE, _WORTH_CHOLESKY = 150, 400
-_WIDEST = 11_000
+MOST_ENTRIES = 6e7  # of a sparse factor, which then takes about 3 GB with its indices
+ALWAYS_DENSE = 150  # unknowns that LAPACK factorises in less time than an ordering takes
+_WORTH_CHOLESKY = 400  # unknowns from which half the work repays the test for symmetry
+_WIDEST = 11_000  # a dense remainder of 1 GB
+_FULL_SHARE = 0.6  # of a matrix's entries, from which no order avoids any fill
+_LEAST_ORDERING_SECONDS = 0.05  # allowed whatever the budget
+_WIDE_SHARE, _FEWEST_WIDE = 0.4, 16  # of the tail, and in all: entries from which a column goes to BLAS
 _SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _STEPS_BETWEEN_CLOCKS = 1e8
 
@@ -30,11 +34,15 @@ class TooCostly(FactorisationError):
 class Elimination:
     """Analyses a pattern of (row, column) pairs, which may repeat, and factorises values on it."""
 
+    border: Indices = np.zeros(0, np.intp)
+    """Unknowns that must be in the dense remainder."""
+
     def __init__(self, size: int, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> None:
         self.size, self.symmetric, self.pairs = size, symmetric, (rows, columns)
         self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
         self._rank = self._order
         self._plan(budget)
+        self.blas_seconds = tail_seconds(self.tail)
         self._remainder: BlockCholesky | PivotedLU | None = None
         self.may_skip_pivoting = self.tail >= _WORTH_CHOLESKY
         """Cleared for good once Cholesky's method fails or is inaccurate."""
@@ -42,7 +50,7 @@ class Elimination:
     def _plan(self, budget: float) -> None:
         size, rows = self.size, self.pairs[0]
         self._seconds = float(tail_seconds(size))
-        if size > _ALWAYS_DENSE and rows.size < 0.6 * size * size:
+        if size > ALWAYS_DENSE and rows.size < _FULL_SHARE * size * size:
             self._analyse(budget)
         self.tail = size - self.head
         self._fill = int(self._counts.sum())
@@ -60,8 +68,8 @@ class Elimination:
         graph = sp.csr_array((np.ones(off.sum(), bool), (rows[off], columns[off])), shape=(size, size))
         graph = graph + graph.T
         widest = int(min(_WIDEST, 300 + (3 * max(budget, 0.0) / DENSE_STEP) ** (1 / 3)))
-        work = min(max(budget, 0.05) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
-        order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest)
+        work = min(max(budget, _LEAST_ORDERING_SECONDS) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
+        order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest, self.border)
         if order is None:
             if size <= widest:
                 return
@@ -76,6 +84,7 @@ class Elimination:
         sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 30)
         tails = np.unique(np.minimum(size, np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)))
         tails = np.append(tails, min(counts.max(), _WIDEST))
+        tails = np.append(tails[tails > self.border.size], self.border.size)
         totals = np.append(0.0, sparse.cumsum())
         seconds = []
         for tail in tails:
@@ -216,11 +225,14 @@ class Elimination:
         v = right[self._order]
         if self.head:
             self._substitute(v, False)
-        if self._remainder is not None:
-            v[self.head :] = self._remainder.solve(v[self.head :])
+        self._solve_tail(v)
         if self.head:
             self._substitute(v, True)
         return v[self._rank]
+
+    def _solve_tail(self, v: Vector) -> None:
+        if self._remainder is not None:
+            v[self.head :] = self._remainder.solve(v[self.head :])
 
 
 def tail_seconds(size: int) -> float:
@@ -229,4 +241,4 @@ def tail_seconds(size: int) -> float:
 
 def _is_wide(counts: Indices, tail: int) -> NDArray[np.bool_]:
     """Whether BLAS applies a column with these many entries to the tail faster than a loop does."""
-    return counts > max(0.4 * tail, 16)
+    return counts > max(_WIDE_SHARE * tail, _FEWEST_WIDE)

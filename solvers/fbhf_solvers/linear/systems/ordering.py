@@ -8,17 +8,21 @@ from ...runtime.jit import kernel
 
 _VARIABLE, _CLIQUE, _GONE = 0, 1, 2
 _HOPELESS = 10_000_000  # entries of the remaining graph, which go on growing
+_FEW_NEIGHBOURS, _FEW_DENSE_NEIGHBOURS = 40, 100  # a node with no more is cheap to order properly
+_ROOTS_OF_SIZE, _TIMES_THE_MEAN = 10, 20  # a degree beyond either marks a dense row; the first is AMD's rule
+_DENSE_SHARE = 0.05  # of all pairs; in such a graph the busier half ends in the dense remainder anyway
 
 
-def minimum_degree(starts: Indices, neighbours: Indices, work: float, widest: int) -> Indices | None:
-    """The order of elimination for a symmetric graph without loops.
+def minimum_degree(
+    starts: Indices, neighbours: Indices, work: float, widest: int, border: Indices
+) -> Indices | None:
+    """The order of elimination for a symmetric graph without loops. The nodes of `border` come last.
 
     None if finding it takes more than `work` steps, or meets a clique larger than `widest`.
     """
     size, degree = starts.size - 1, np.diff(starts)
-    crowded = degree > max(40, min(10 * size**0.5, 20 * degree.mean()))  # these go last
-    if degree.mean() > size / 20:
-        crowded |= degree > max(100, np.median(degree))
+    crowded, last = _is_crowded(degree), np.zeros(size, dtype=bool)
+    crowded[border] = last[border] = True
     # Nodes of like degree stay in their given order, which keeps dense blocks together.
     band = np.round(2 * np.log2((degree + 1) / (degree.max() + 1)))
     lists = np.empty(8 * neighbours.size + 16 * size, np.int32)
@@ -29,8 +33,17 @@ def minimum_degree(starts: Indices, neighbours: Indices, work: float, widest: in
         table[0], table[1, :size], table[2, :size] = starts, degree, ~crowded
         outcome = _eliminate(lists, table, float(work), widest)
         if outcome != 1:
-            return np.lexsort((band, table[3, :size])) if outcome == 0 else None
+            return np.lexsort((band, table[3, :size], last)) if outcome == 0 else None
         lists = np.empty(4 * lists.size, np.int32)
+
+
+def _is_crowded(degree: Indices) -> NDArray[np.bool_]:
+    """Nodes with so many neighbours that they would slow every step. They are put at the end unseen."""
+    size, mean = degree.size, degree.mean()
+    crowded = degree > max(_FEW_NEIGHBOURS, min(_ROOTS_OF_SIZE * size**0.5, _TIMES_THE_MEAN * mean))
+    if mean > _DENSE_SHARE * size:
+        crowded |= degree > max(_FEW_DENSE_NEIGHBOURS, np.median(degree))
+    return crowded
 
 
 @kernel

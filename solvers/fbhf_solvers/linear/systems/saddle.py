@@ -10,15 +10,20 @@ from ...runtime.arrays import Indices, Vector
 from ...runtime.blas_threads import LONG_CALL, all_threads
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
-from .assembly import Entries, LowRank, materialised, operator_entries, triplets
-from .bordered import elimination_for
-from .elimination import Elimination, TooCostly, tail_seconds
+from ..maps import expanded
+from .bordered import elimination_for, is_mostly_dense
+from .condensed import Condensed, is_compact
+from .elimination import Elimination, TooCostly
+from .low_rank import LowRank
+from .pieces import Entries, Strip
 from .refinement import refined
+from .structure import Assembler, listed, materialised
 from .weights import Cost, Weights
 
 _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
-_POOR = 1e-6
-_STIFF = 1e3
+_POOR = 1e-6  # a relative residual that is worth another factorisation
+_USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
+_STIFF = 1e3  # a scaled diagonal entry this large dominates its row
 
 
 class SaddleSystem:
@@ -31,12 +36,13 @@ class SaddleSystem:
         self._diagonal = np.arange(self._scale.size)
         self._sides = np.where(self._diagonal < self._n, 1.0, -1.0)
         self._diagonal_scale = self._sides * self._scale**2
-        self._constraints: Entries | None = None
+        self._constraints: Assembler | None = None
         self._J: LinearMap | None = None
         self._low_rank: dict[float, LowRank] = {}
         self._elimination: Elimination | None = None
         self._pattern = Entries()
         self._places: Indices | None = None
+        self._judged: tuple[list[Strip], bool] = [], True
 
     def estimate(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
@@ -53,8 +59,10 @@ class SaddleSystem:
         if time.perf_counter() > deadline:
             raise OutOfTime
         self._factors, self._values, self._signs = self._prepare(J, symmetric, Wx, Wy, inf)
-        if not np.isfinite(self._values.sum()):
+        if not (np.isfinite(self._values.sum()) and self._pattern.has_finite_blocks):
             raise FactorisationError("the linear system has entries that are not finite")
+        if isinstance(self._factors, Condensed):
+            self._factors.entries = self._pattern
         self._operator, self._deadline, self._settled = (J, Wx, Wy), deadline, False
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
         self._stiffness = np.where(np.abs(diagonal) > _STIFF, diagonal, inf)
@@ -92,7 +100,7 @@ class SaddleSystem:
             trial, error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
             if error < self.error:
                 solution, self.error, best = trial, error, self._level
-            elif self.error < 1e-2:
+            elif self.error < _USABLE:
                 break
         if best != self._level:
             self._factor_from(best)
@@ -100,7 +108,7 @@ class SaddleSystem:
 
     def _factor_from(self, level: int) -> None:
         for tried in range(level, len(_FLOORS)):
-            with all_threads() if tail_seconds(self._factors.tail) > LONG_CALL else nullcontext():
+            with all_threads() if self._factors.blas_seconds > LONG_CALL else nullcontext():
                 self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
                 regular = self._factors.finish()
             if regular:
@@ -127,19 +135,15 @@ class SaddleSystem:
     def _assemble(self, J: LinearMap, Wx: Weights, Wy: Weights, budget: float) -> tuple[Entries, Vector]:
         n, scale = self._n, self._scale
         if self._constraints is None:
-            constraints = Entries()
-            for chain in self._K.chains:
-                rows, columns, values = triplets(materialised(chain, budget))
-                constraints.add(rows + n, columns, values * scale[rows + n] * scale[columns], mirrored=True)
-            self._constraints = constraints
+            self._constraints = Assembler(scale, scale.size, budget).add_constraints(self._K)
         if J is not self._J:
-            self._operator_entries, self._lifted = operator_entries(J, scale, scale.size, budget)
+            self._jacobian = Assembler(scale, scale.size + self._constraints.extra, budget).add_operator(J)
             self._J = J
-        entries, signs = Entries(), [self._sides, -np.ones(self._lifted)]
+        entries, signs = Entries(), [self._sides, -np.ones(self._constraints.extra + self._jacobian.extra)]
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
         entries.add(self._diagonal, self._diagonal, diagonal)
-        entries.extend(self._constraints)
-        entries.extend(self._operator_entries)
+        entries.extend(self._constraints.entries)
+        entries.extend(self._jacobian.entries)
         for weights, offset, side in (Wx, 0, 1.0), (Wy, n, -1.0):
             if weights.vectors is not None:
                 first = sum(part.size for part in signs)
@@ -153,7 +157,12 @@ class SaddleSystem:
     ) -> tuple[Elimination, Vector, Vector]:
         entries, signs = self._assemble(J, Wx, Wy, budget)
         size, known = signs.size, self._elimination
+        if entries.strips and not self._suits_strips(entries, size):
+            entries.list_strips()
+        symmetric, border = symmetric and entries.keeps_symmetry, entries.border()
         if known is not None and (known.size != size or known.symmetric > symmetric):
+            known = None
+        if known is not None and border.size and not np.isin(border, known.border).all():
             known = None
         if known is None or not _same_pattern(entries, self._pattern):
             rows, columns = np.concatenate(entries.rows), np.concatenate(entries.columns)
@@ -164,14 +173,24 @@ class SaddleSystem:
                     places = np.arange(rows.size)
                     rows, columns = known.joined(rows, columns)
                     known = None
-            pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
-            self._elimination = known = known or elimination_for(pivots, rows, columns, symmetric, budget)
-            self._places = places
+            if known is None and border.size:
+                known = Condensed(size, rows, columns, symmetric, budget, entries)
+            elif known is None:
+                pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
+                known = elimination_for(pivots, rows, columns, symmetric, budget)
+            self._elimination, self._places = known, places
         self._pattern = entries
         values = np.concatenate(entries.values)
         if self._places is not None:
             values = np.asarray(np.bincount(self._places, values, known.pairs[0].size), np.float64)
         return known, values, signs
+
+    def _suits_strips(self, entries: Entries, size: int) -> bool:
+        """Not if the rest is dense too, or if the strips lie so far apart that a sparse factor is smaller."""
+        if len(entries.strips) > 1 and entries.strips != self._judged[0]:
+            self._judged = list(entries.strips), is_compact(entries.strips)
+        compact = len(entries.strips) == 1 or self._judged[1]
+        return compact and not is_mostly_dense(size, sum(part.size for part in entries.rows))
 
 
 def _same_pattern(a: Entries, b: Entries) -> bool:
@@ -185,7 +204,8 @@ def is_positive_definite(matrix: LinearMap, shift: float, budget_seconds: float)
     entries.add(np.arange(size), np.arange(size), np.full(size, float(shift)))
     try:
         for chain in matrix.chains:
-            entries.add(*triplets(materialised(chain, budget_seconds)))
+            for part in expanded(chain):
+                entries.add(*listed(materialised(part, budget_seconds, as_triplets=True)))
         rows, columns = np.concatenate(entries.rows), np.concatenate(entries.columns)
         elimination = elimination_for(np.ones(size), rows, columns, True, budget_seconds)
     except TooCostly:
