@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +40,11 @@ class Network:
     b: np.ndarray
     power: np.ndarray
     toll: np.ndarray
+    numbers: np.ndarray | None = None
+    """Each node's number in the file, in increasing order, if they are not simply 1, 2, 3 and so on."""
+
+    def number(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes + 1 if self.numbers is None else self.numbers[nodes]
 
 
 @dataclass(frozen=True)
@@ -103,52 +109,110 @@ class _File:
 def read_network(path: str | Path) -> Network:
     file = _File(path)
     nodes, links = file.count("NUMBER OF NODES", "net"), file.count("NUMBER OF LINKS", "net")
-    zones, first_thru = file.count("NUMBER OF ZONES", "net", nodes), file.count("FIRST THRU NODE", "net")
-    rows = [_link(line, nodes) for line in file.body]
+    zones = file.count("NUMBER OF ZONES", "net", nodes)
+    first_thru = file.count("FIRST THRU NODE", "net") if "FIRST THRU NODE" in file.metadata else 1
+    rows = [_link(line) for line in file.body]
     if len(rows) != links:
         raise file.metadata["NUMBER OF LINKS"].error(f"{links} links are declared, but {len(rows)} follow.")
-    tail, head, capacity, length, time, b, power, _, toll, _ = np.array(rows).T
-    tail, head = tail.astype(int) - 1, head.astype(int) - 1
-    return Network(nodes, zones, first_thru - 1, tail, head, capacity, length, time, b, power, toll)
+    table = np.array(rows)
+    capacity, length, time, b, power, _, toll, _ = table[:, 2:].T
+    if (untimed := np.flatnonzero(np.isnan(time))).size:
+        place = file.body[untimed[0]].place
+        warnings.warn(
+            f"{place}: {untimed.size} links have no defined cost, and are taken to be free.", stacklevel=2
+        )
+    ends = table[:, :2].astype(np.int64)
+    numbers = _node_numbers(file, ends, nodes, zones)
+    tail, head = np.searchsorted(numbers, ends.T)
+    counts = numbers.size, min(zones, numbers.size), int(np.searchsorted(numbers, first_thru))
+    columns = capacity, length, np.nan_to_num(time), b, power, toll
+    return Network(*counts, tail, head, *columns, None if numbers[-1] == numbers.size else numbers)
 
 
-def _link(line: _Line, nodes: int) -> list[float]:
-    words = line.text.removesuffix(";").split()
+def _node_numbers(file: _File, ends: np.ndarray, nodes: int, zones: int) -> np.ndarray:
+    used = np.unique(ends)
+    if used[-1] <= nodes and used[0] <= zones:
+        return np.arange(1, nodes + 1)
+    if used.size > nodes:
+        link, end = np.argwhere(ends > nodes)[0]
+        cause = f"the {_LINK_FIELDS[end]} node is {ends[link, end]}, which makes more than the {nodes} nodes declared."
+        raise file.body[link].error(cause)
+    # Zones that are numbered from 1 keep their places, even if no link reaches one of them.
+    with_zones = np.union1d(used, np.arange(1, zones + 1))
+    return with_zones if used[0] <= zones and with_zones.size <= nodes else used
+
+
+def _link(line: _Line) -> list[float]:
+    """The fields. The time is NaN where a link of no length or no time has a cost like 0 / 0."""
+    text = line.text.removesuffix(";").strip()
+    words, cells = text.split(), [cell.strip() for cell in text.split("\t")]
+    if len(words) < len(cells) == len(_LINK_FIELDS):
+        words = cells  # an empty cell must not shift the others
     if not _NEEDED_FIELDS <= len(words) <= len(_LINK_FIELDS):
         raise line.error(f"a link has the fields {', '.join(_LINK_FIELDS)}, but there are {len(words)} here.")
-    ends = [line.whole(word, f"the {name} node", nodes) for word, name in zip(words[:2], _LINK_FIELDS)]
+    ends = [line.whole(word, f"the {name} node") for word, name in zip(words[:2], _LINK_FIELDS)]
+    untimed = words[4].lower() in ("inf", "") and line.number(words[3], "length") == 0
+    words[4] = "0" if untimed else words[4]
     values = [line.number(word, name) for word, name in zip(words[2:], _LINK_FIELDS[2:])]
-    capacity, _, _, b, power = values[:5]
-    if capacity == 0 and b > 0 and power > 0:
+    capacity, _, time, b, power = values[:5]
+    undefined = capacity == 0 and b > 0 and power > 0
+    if undefined and time > 0:
         raise line.error("capacity is 0, so the link's cost is undefined.")
+    values[2] = math.nan if untimed or undefined else time
     return [*ends, *values] + [0.0] * (len(_LINK_FIELDS) - len(words))
 
 
-def read_trips(path: str | Path) -> np.ndarray:
-    """The demand from each zone (row) to each zone (column)."""
+def read_trips(path: str | Path, network: Network | None = None) -> np.ndarray:
+    """The demand from each zone (row) to each zone (column).
+
+    Where node numbers have gaps, give the `network`, so that the rows and columns are its zones.
+    """
     file = _File(path)
     zones = file.count("NUMBER OF ZONES", "trips")
-    demand, origin = np.full((zones, zones), np.nan), None
+    amounts: dict[tuple[int, int], float] = {}
+    mentions: dict[int, _Line] = {}
+    origin = None
     for line in file.body:
         text = line.text
         if match := re.match(r"origin\s*(\S+)", text, re.IGNORECASE):
-            origin, text = line.whole(match[1], "the origin", zones), text[match.end() :]
+            origin, text = line.whole(match[1], "the origin"), text[match.end() :]
+            mentions.setdefault(origin, line)
         for entry in filter(None, map(str.strip, text.split(";"))):
             if origin is None or entry.count(":") != 1:
                 expected = "'Origin i'" if origin is None else "'zone : demand;'"
                 raise line.error(f"expected {expected}, not {entry[:40]!r}.")
             zone, amount = map(str.strip, entry.split(":"))
-            pair = origin - 1, line.whole(zone, "the destination", zones) - 1
-            if not np.isnan(demand[pair]):
+            pair = origin, line.whole(zone, "the destination")
+            if pair in amounts:
                 raise line.error(f"the demand from {origin} to {zone} is given twice.")
-            demand[pair] = line.number(amount, "the demand")
-    demand = np.nan_to_num(demand)
+            amounts[pair] = line.number(amount, "the demand")
+            mentions.setdefault(pair[1], line)
+    places = _zone_places(mentions, zones, network)
+    demand = np.zeros((len(places), len(places)))
+    for (start, end), amount in amounts.items():
+        demand[places[start], places[end]] = amount
     if stated := file.metadata.get("TOTAL OD FLOW"):
         # Published totals are rounded; a larger difference means that lines are missing.
         total = stated.number(stated.text, "<TOTAL OD FLOW>")
         if not math.isclose(total, demand.sum(), rel_tol=1e-4, abs_tol=0.5):
             raise stated.error(f"the total is {stated.text}, but the demands add up to {demand.sum():.10g}.")
     return demand
+
+
+def _zone_places(mentions: dict[int, _Line], zones: int, network: Network | None) -> dict[int, int]:
+    """Each zone's row, by its number in the file."""
+    numbers = list(range(1, zones + 1))
+    if network is not None and network.numbers is not None:
+        numbers = network.numbers[: network.zones].tolist()
+    elif network is None and len(mentions) == zones:
+        numbers = sorted(mentions)
+    places = {number: place for place, number in enumerate(numbers)}
+    for number, line in mentions.items():
+        if number not in places:
+            raise line.error(
+                f"{number} is not a zone. The zones are the {len(places)} lowest-numbered nodes."
+            )
+    return places
 
 
 def read_flows(path: str | Path) -> np.ndarray:

@@ -1,15 +1,22 @@
-"""Traffic equilibrium: every route in use is a cheapest one. Without files, solves Braess's network."""
+"""Traffic equilibrium: every route in use is a cheapest one. Without files, solves Braess's network.
+
+The command generates routes (routes.py). `equilibrium` and `beckmann` state the same model in one piece, with a
+flow for each link and origin, which suits small networks.
+"""
 
 import argparse
+import sys
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import breadth_first_order
 
 import fbhf_model as fm
 import tntp
+from roads import LinkCosts, Trips
+from routes import assign
 
 
 @dataclass(frozen=True)
@@ -43,29 +50,22 @@ def _open_links(network: tntp.Network, origin: int) -> np.ndarray:
     return ((network.tail >= network.first_thru) | (network.tail == origin)) & (network.head != origin)
 
 
-def _distances(network: tntp.Network, origin: int, costs: np.ndarray) -> np.ndarray:
-    links = np.flatnonzero(_open_links(network, origin))
-    links = links[np.argsort(costs[links])]
-    # Of parallel links only the cheapest counts; a sparse matrix would add them up.
-    ends, first = np.unique([network.tail[links], network.head[links]], axis=1, return_index=True)
-    graph = sp.csr_array((costs[links[first]], tuple(ends)), shape=(network.nodes, network.nodes))
-    return dijkstra(graph, indices=origin)
+def _reached(network: tntp.Network, origin: int) -> np.ndarray:
+    links = _open_links(network, origin)
+    ends = network.tail[links].astype(np.int32), network.head[links].astype(np.int32)
+    graph = sp.csr_array((np.ones(links.sum()), ends), shape=(network.nodes, network.nodes))
+    return np.isin(np.arange(network.nodes), breadth_first_order(graph, origin, return_predecessors=False))
 
 
 def origin_flows(network: tntp.Network, demand: np.ndarray) -> Flows:
-    if len(demand) != network.zones:
-        raise ValueError(f"The network has {network.zones} zones, but the trips are between {len(demand)}.")
-    if not _origins(demand):
-        raise ValueError("There is no demand between different zones.")
+    Trips(network, demand).cheapest(network.time)  # refuses demand that no route serves
     links = sp.eye_array(network.tail.size, format="csc")
     nodes = sp.eye_array(network.nodes, format="csc")
     incidence = nodes[:, network.head] - nodes[:, network.tail]
     columns, blocks, arrivals = [], [], []
     for origin, row in _origins(demand):
         wanted = np.pad(row, (0, network.nodes - row.size))
-        reached = np.isfinite(_distances(network, origin, network.time))
-        if (stranded := np.flatnonzero((wanted > 0) & ~reached)).size:
-            raise ValueError(f"There is demand from zone {origin + 1} to {stranded[0] + 1}, but no route.")
+        reached = _reached(network, origin)
         # The origin's own row is left out: it follows from the others.
         visited = reached & ((np.arange(network.nodes) >= network.first_thru) | (wanted > 0))
         visited[origin] = False
@@ -80,13 +80,11 @@ def origin_flows(network: tntp.Network, demand: np.ndarray) -> Flows:
 
 def _cost_terms(network: tntp.Network) -> tuple[np.ndarray, list[tuple[float, np.ndarray, np.ndarray]]]:
     """Constant costs, and (power, links, scale) for links that add time * (flow / scale)^power."""
-    constant = network.time * (1 + np.where(network.power == 0, network.b, 0))
-    congested = (network.power > 0) & (network.b > 0) & (network.time > 0)
-    groups = []
-    for power in np.unique(network.power[congested]).tolist():
-        links = np.flatnonzero(congested & (network.power == power))
-        groups.append((power, links, network.capacity[links] / network.b[links] ** (1 / power)))
-    return constant, groups
+    costs, groups = LinkCosts(network), []
+    for power in np.unique(costs.power[costs.time > 0]).tolist():
+        links = np.flatnonzero((costs.time > 0) & (costs.power == power))
+        groups.append((power, links, costs.scale[links]))
+    return costs.constant, groups
 
 
 def equilibrium(network: tntp.Network, demand: np.ndarray) -> tuple[fm.VariationalInequality, Flows]:
@@ -112,45 +110,47 @@ def beckmann(network: tntp.Network, demand: np.ndarray) -> tuple[cp.Problem, Flo
 
 
 def link_costs(network: tntp.Network, volumes: np.ndarray) -> np.ndarray:
-    costs, groups = _cost_terms(network)
-    for power, links, scale in groups:
-        costs[links] += network.time[links] * (np.maximum(volumes[links], 0) / scale) ** power
-    return costs
+    return LinkCosts(network)(volumes)
 
 
 def relative_gap(network: tntp.Network, demand: np.ndarray, volumes: np.ndarray) -> float:
     """The share of the total cost that cheapest routes would save, at today's link costs."""
-    costs, least = link_costs(network, volumes), 0.0
-    for origin, row in _origins(demand):
-        zones = np.flatnonzero(row)
-        least += row[zones] @ _distances(network, origin, costs)[zones]
-    return float(1 - least / (costs @ volumes)) if costs @ volumes else 0.0
+    if not _origins(demand):
+        return float(link_costs(network, volumes) @ volumes > 0)
+    return Trips(network, demand).cheapest(link_costs(network, volumes)).relative_gap(volumes)
+
+
+def _show_progress(round_: int, routes: int, gap: float) -> None:
+    print(f"round {round_:3d}: {routes:7d} routes, relative gap {gap:.1e}", file=sys.stderr, flush=True)
 
 
 def main(arguments: list[str] | None = None) -> np.ndarray:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("net", nargs="?", help="a TNTP net file")
     parser.add_argument("trips", nargs="?", help="its trips file")
+    parser.add_argument("--gap", type=float, default=1e-6, help="the relative gap to reach (default: 1e-6)")
     files = parser.parse_args(arguments)
     if files.net and not files.trips:
         parser.error("give both a net file and a trips file, or neither")
+    if not 0 < files.gap < 1:
+        parser.error("--gap must be between 0 and 1")
     try:
-        network, demand = (
-            (tntp.read_network(files.net), tntp.read_trips(files.trips)) if files.net else braess()
-        )
-        problem, flows = equilibrium(network, demand)
+        network, demand = braess()
+        if files.net:
+            network = tntp.read_network(files.net)
+            demand = tntp.read_trips(files.trips, network)
+        found = assign(network, demand, files.gap, _show_progress if sys.stderr.isatty() else None)
     except (OSError, ValueError) as error:
         parser.exit(1, f"{parser.prog}: {error}\n")
-    problem.solve()
-    if flows.x.value is None:
-        parser.exit(1, f"status: {problem.status}\n")
-    volumes = flows.on_links()
+    volumes = found.volumes
     costs = link_costs(network, volumes)
     print(f"{'from':>5} {'to':>5} {'flow':>14} {'cost':>12}")
-    for tail, head, volume, cost in zip(network.tail + 1, network.head + 1, volumes, costs):
+    for tail, head, volume, cost in zip(
+        network.number(network.tail), network.number(network.head), volumes, costs
+    ):
         print(f"{tail:5d} {head:5d} {volume:14.4f} {cost:12.4f}")
-    print(f"status: {problem.status}")
-    print(f"relative gap: {relative_gap(network, demand, volumes):.1e}")
+    print(f"status: {found.status}")
+    print(f"relative gap: {found.gap:.1e}")
     print(f"total cost: {costs @ volumes:.4f}")
     return volumes
 

@@ -65,6 +65,9 @@ def test_files_saved_in_other_ways_read_the_same(tmp_path, change, encoding):
         (tntp.read_network, NET.replace("\t4\t3\t2", "\t4\t3\t0"), "line 12: capacity is 0"),
         (tntp.read_network, NET.replace("LINKS> 5", "LINKS> 6"), "line 4: 6 links are declared, but 5"),
         (tntp.read_network, NET[:-22], "line 12: a link has the fields"),
+        (tntp.read_network, NET.replace("\t0.25", "\t"), "line 10: B is ''"),
+        (tntp.read_network, NET.replace("4\t0.25", "inf\t0.25"), "line 10: free-flow time is 'inf'"),
+        (tntp.read_trips, TRIPS.replace("3 :", "9 :").replace("\t1", "3"), "line 7: 9 is not a zone"),
         (tntp.read_network, TRIPS, "Is this a net file"),
         (tntp.read_network, "", "no <END OF METADATA>"),
         (tntp.read_trips, NET, "line 8: expected 'Origin i'"),
@@ -90,6 +93,42 @@ def test_demand_with_no_route_is_named(tmp_path, capsys):
     with pytest.raises(SystemExit):
         traffic.main([str(written(tmp_path, NET)), str(trips)])
     assert "from zone 3 to 1, but no route" in capsys.readouterr().err
+
+
+GAPS_NET = """<NUMBER OF ZONES> {zones}
+<NUMBER OF NODES> 4
+<NUMBER OF LINKS> 4
+<END OF METADATA>
+\t70\t3000000000\t1\t1\t1\t1\t1\t0\t0\t1\t;
+\t3000000000\t500\t1\t1\t1\t0\t1\t0\t0\t1\t;
+\t70\t9\t1\t1\t2\t0.5\t1\t0\t0\t1\t;
+\t9\t500\t1\t1\t1\t0\t1\t0\t0\t1\t;
+"""
+GAPS_TRIPS = "<NUMBER OF ZONES> 2\n<END OF METADATA>\nOrigin 70\n500 : 5;\n"
+
+
+@pytest.mark.parametrize("zones", [3, 4])
+@pytest.mark.parametrize("first_thru, flows", [("", [3, 3, 2, 2]), ("<FIRST THRU NODE> 10\n", [5, 5, 0, 0])])
+def test_node_numbers_with_gaps(tmp_path, capsys, zones, first_thru, flows):
+    net = written(tmp_path, first_thru + GAPS_NET.format(zones=zones))
+    volumes = traffic.main([str(net), str(written(tmp_path, GAPS_TRIPS, name="trips"))])
+    np.testing.assert_allclose(volumes, flows, atol=1e-4)
+    assert capsys.readouterr().out.splitlines()[1].split()[:2] == ["70", "3000000000"]
+
+
+def test_trips_with_gaps_are_placed_by_the_networks_zones(tmp_path):
+    trips = written(tmp_path, GAPS_TRIPS, name="trips")
+    assert tntp.read_trips(trips).tolist() == [[0, 5], [0, 0]]
+    with pytest.raises(tntp.FormatError, match="line 4: 500 is not a zone"):
+        tntp.read_trips(trips, tntp.read_network(written(tmp_path, GAPS_NET.format(zones=2))))
+
+
+@pytest.mark.parametrize("fields", ["1\t0.0\tinf", "0\t0.0\t", "0\t1\t0.0"])
+def test_a_link_with_no_defined_cost_is_free_with_a_warning(tmp_path, fields):
+    text = GAPS_NET.format(zones=4).replace("\t9\t1\t1\t2", f"\t9\t{fields}")
+    with pytest.warns(UserWarning, match="line 7: .* free"):
+        network = tntp.read_network(written(tmp_path, text))
+    assert traffic.link_costs(network, np.ones(4)).tolist() == [2, 1, 0, 1] and network.b[2] == 0.5
 
 
 def published(data, name):
