@@ -92,8 +92,9 @@ class Tape(Field):
         self.differentiable = all(step.operation.differentiable for step in steps)
         self.domain = self._domain()
 
-    @np.errstate(all="ignore")
+    @np.errstate(divide="ignore", invalid="ignore")
     def _run(self, u: Vector) -> Vector:
+        """Underflow and overflow are left to the caller, since the stopping test listens for them."""
         work = np.empty(self._size)
         work[: self._inputs] = u
         for value, arguments, result in self._calls:

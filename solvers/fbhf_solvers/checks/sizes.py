@@ -48,40 +48,64 @@ def _range(*parts: Vector) -> Range | None:
     return Range(float(values[0]), float(values[(values.size - 1) // 4]), float(values[-1]))
 
 
+def _least(values: Vector) -> float:
+    return float(values.min(initial=np.inf, where=values > 0))
+
+
+def _lightest_weights(work: Workspace) -> tuple[float, float]:
+    """Of the objective's linear and quadratic parts, each taken before it is added to a heavier one."""
+    problem, primal = work.problem, work.scaling.primal
+    linear = [primal * significant(problem.offset), primal * work.g.slopes, work.h.slopes / work.scaling.dual]
+
+    def lightest_curvature() -> float:
+        least = _least(primal * problem.psd.magnitudes(primal))
+        for term in problem.terms:
+            if term.field.curvature is not None and (rows := _range(term.inner.magnitudes(primal))):
+                least = min(least, _least(np.atleast_1d(term.field.curvature)) * rows.low**2)
+        return least
+
+    return min(map(_least, linear)), work.kept("lightest curvature", lightest_curvature)
+
+
 class Sizes:
-    """`length` is for x / primal and dual * (Kx + b); `force` is for primal * F and y / dual."""
+    """`length` is for x / primal and dual * (Kx + b); `operator` is for primal * F and y / dual."""
 
     def __init__(self, work: Workspace, start: Vector) -> None:
         scaling, g, h = work.scaling, work.g, work.h
         primal, dual = scaling.primal, scaling.dual
-        self.own_force = g.pooled(np.maximum(significant(work.offset), g.slopes))
+        self.own_operator = g.pooled(np.maximum(significant(work.offset), g.slopes))
         self.own_length = h.pooled(significant(np.maximum(np.abs(work.problem.b), h.lengths)))
         rows = dual * self.own_length
         length = _range(rows, significant(g.lengths) / primal)
-        forces = primal * self.own_force
-        if work.nonlinear and not forces.all():
-            forces = np.where(forces > 0, forces, self._nonlinear_force(work, start))
-        force = _range(forces, h.slopes / dual)
-        if scaling.curvature and force is not None:
-            # A force also gives a length: how far it pushes against the curvature.
-            pushed = force.times(1 / scaling.curvature)
+        constants = primal * self.own_operator
+        if work.nonlinear and not constants.all():
+            constants = np.where(constants > 0, constants, self._nonlinear_values(work, start))
+        operator = _range(constants, h.slopes / dual)
+        if scaling.curvature and operator is not None:
+            # The operator's constant also gives a length: the move that the curvature needs to cancel it.
+            pushed = operator.times(1 / scaling.curvature)
             length = length or pushed
             length = Range(min(length.least, pushed.least), min(length.low, pushed.low), length.largest)
         length = length or _range(np.abs(start) / primal)
-        if scaling.curvature and length is not None and force is None:
-            force = length.times(scaling.curvature)
+        if scaling.curvature and length is not None and operator is None:
+            operator = length.times(scaling.curvature)
         self.length = length or Range(1.0, 1.0, 1.0)
-        self.force = force or Range(1.0, 1.0, 1.0)
-        self.weight = self.force.low / self.length.low
-        """Force over length: the first guess at the balance between primal and dual steps."""
-        self.longest_span = np.maximum(np.abs(start), 1.0)
-        """Caps the length over which a curved force is probed, as one far from its zero suggests any length."""
+        self.operator = operator or Range(1.0, 1.0, 1.0)
+        self.weight = self.operator.low / self.length.low
+        """Operator size over length: the first guess at the balance between primal and dual steps."""
         self.largest_row = float(rows.max(initial=0)) or self.length.largest
-        self.largest_force = max(self.force.largest, scaling.curvature * self.length.largest)
-        self.largest_length = max(self.length.largest, self.force.largest * bool(scaling.curvature))
+        self.largest_operator = max(self.operator.largest, scaling.curvature * self.length.largest)
+        self.largest_length = max(self.length.largest, self.operator.largest * bool(scaling.curvature))
+
+        self._lightest = _lightest_weights(work) if work.problem.optimisation else (np.inf, np.inf)
+
+    def lightest_slope(self, length: float) -> float:
+        """The slope of the objective's lightest part, at a point of this length."""
+        linear, quadratic = self._lightest
+        return min(linear, quadratic * length)
 
     @staticmethod
-    def _nonlinear_force(work: Workspace, start: Vector) -> Vector:
+    def _nonlinear_values(work: Workspace, start: Vector) -> Vector:
         """The nonlinear terms where they are smallest, of three points: a far start must not loosen the test."""
         best, least = np.zeros(work.n), np.inf
         for level in (None, 0.0, 1.0):

@@ -1,4 +1,4 @@
-"""The test for `optimal`. docs/options.md writes out every inequality."""
+"""The test for `optimal`. docs/stopping.md writes out every inequality."""
 
 import math
 from typing import NamedTuple
@@ -8,19 +8,25 @@ import numpy as np
 from ..problem.form import Candidate
 from ..problem.options import Options
 from ..problem.workspace import Workspace
+from ..resolvents import SecondOrderCones
+from ..resolvents.resolvent import Resolvent
 from ..runtime.arrays import Vector, peak
 from ..runtime.jit import kernel
 from .curved_terms import CurvedTerms
 from .sizes import Sizes
 
-_CANCELLED_FORCE = 1e-2  # of the summed magnitudes, for an entry whose terms cancel by chance
-_CANCELLED_ROW = 1e-3
-_CANCELLED_OBJECTIVE, _NEGLIGIBLE, _LEAST_FLOOR = 1e-4, 1e-6, 1e-3
-_UNCANCELLED_SLACK, _FEW_DIGITS = 100.0, 10.0
-_FLOOR_WITH_DATA = 1e-3
-_FLOOR_WITHOUT_DATA = 1e-1
-_ROUNDING, _EPSILON = 1e-13, 1e-15
+# Terms may cancel by chance, so a size is at least this share of their summed magnitudes.
+_CANCELLED_ENTRY, _CANCELLED_ROW, _CANCELLED_OBJECTIVE = 1e-2, 1e-3, 1e-4
+# Where all of an entry's terms vanish, its size is this share of the data's.
+_FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA = 1e-3, 1e-1
+_NEGLIGIBLE = 1e-6  # of its floor: a larger objective does not vanish, so the floor shrinks
+_LEAST_FLOOR = 1e-3  # the most that it shrinks
+_UNCANCELLED_SLACK = 100.0  # errors of opposite sign cancel in the gap, but only by this factor
 _POOLED_SLACK = 1e3  # times the tolerance, for one of the entries that are judged together
+_ROUNDING = 1e-13  # of the largest term: no test asks for less
+_EPSILON = 1e-15  # of an entry's summed magnitudes: a smaller residual counts as zero
+_ZERO_OBJECTIVE, _SQUARE_ROUNDING = 1e-14, 1e-16  # what rounding leaves of a cancelled square, and of its gap
+_HIDDEN_SLOPE = 1e-4  # of the objective's lightest slope: the most that counts as zero in that way
 
 
 class Residuals(NamedTuple):
@@ -31,8 +37,6 @@ class Residuals(NamedTuple):
     gap: float
     magnitude: float = math.inf
     """A plain norm of all three. Far from a solution the others stay near 1, and only this shows progress."""
-    vague: bool = False
-    """Whether the objective is so much smaller than its terms that the gap leaves few of its digits sure."""
 
     @property
     def worst(self) -> float:
@@ -69,6 +73,14 @@ def _alone(size: Vector, scale: Vector) -> Vector:
     return _POOLED_SLACK * np.maximum(size, decile / scale)
 
 
+def _largest_product(resolvent: Resolvent, y: Vector, miss: Vector) -> float:
+    """A cone's head pays for a miss anywhere in its tail, whatever the multiplier of that entry is."""
+    if isinstance(resolvent, SecondOrderCones):
+        starts = resolvent.starts[:-1]
+        return float(np.abs(y[starts]) @ np.sqrt(np.add.reduceat(miss**2, starts)))
+    return float(np.abs(y) @ np.abs(miss))
+
+
 class StoppingTest:
     def __init__(self, work: Workspace, options: Options, start: Vector) -> None:
         self.work, self.sizes = work, Sizes(work, start)
@@ -80,21 +92,26 @@ class StoppingTest:
         if self._penalties:
             self._penalised = work.problem.K.T.magnitudes(work.h.gather(lambda r: float(r.finite))) > 0
         self._offset_size = np.abs(work.offset)
-        self._force_floors = _floor_shares(self.sizes.own_force) / work.scaling.primal
+        self._entry_floors = _floor_shares(self.sizes.own_operator) / work.scaling.primal
         self._row_floors = _floor_shares(self.sizes.own_length) / work.scaling.dual
         # However large the other data are, a row's floor is at most its size at unit variables.
         self._row_norms = work.kept("row norms", lambda: work.problem.K.magnitudes(np.ones(work.n), True))
 
-    def __call__(self, candidate: Candidate) -> Residuals:
+    def __call__(self, candidate: Candidate, unattained: bool = False) -> Residuals:
+        """With `unattained`, a slope counts only by what it can still take off the objective."""
         work, x, y = self.work, candidate.x, candidate.y
         x_size = np.abs(x)
         longest = peak(x_size / work.scaling.primal)
         length = self.sizes.length.floor(longest)
-        product = work.matrix.apply(x)
-        force, force_size, force_floor = self._stationarity(candidate, x_size, product, length)
-        dual = self._dual_residual(force, force_size)
+        lightest = self.sizes.lightest_slope(max(longest, length))
+        residual, size, floor, hidden = self._stationarity(candidate, x_size, length, lightest)
+        unit = 0.0
+        if unattained:
+            unit = min(self.sizes.operator.least * min(self.sizes.length.least, 1.0), 1.0)
+            size = np.maximum(size, unit / np.maximum(x_size, length * work.scaling.primal))
+        dual = self._dual_residual(residual, size)
 
-        magnitude = float(np.linalg.norm(work.scaling.primal * force)) / self.sizes.force.low
+        magnitude = float(np.linalg.norm(work.scaling.primal * residual)) / self.sizes.operator.low
         primal, rows, row_size = 0.0, y, y
         if work.m:
             rows, row_size = self._rows(candidate, x_size, length, longest)
@@ -103,64 +120,76 @@ class StoppingTest:
             )
             primal = self._feasibility(rows - candidate.u, row_size)
 
-        gap, vague = 0.0, False
+        gap = 0.0
         if candidate.slack is not None:
             scaling = work.scaling
             x_size = work.g.pooled(np.maximum(x_size, _FLOOR_WITHOUT_DATA * length * scaling.primal))
-            y_size = work.h.pooled(np.maximum(np.abs(y), _FLOOR_WITHOUT_DATA * force_floor * scaling.dual))
-            products = np.concatenate([x_size * force_size, y_size * row_size])
+            y_size = work.h.pooled(np.maximum(np.abs(y), _FLOOR_WITHOUT_DATA * floor * scaling.dual))
+            products = np.concatenate([x_size * size, y_size * row_size])
             magnitude += math.sqrt(
-                abs(candidate.slack.sum()) / (self.sizes.force.low * self.sizes.length.low)
+                abs(candidate.slack.sum()) / (self.sizes.operator.low * self.sizes.length.low)
             )
             gap = _worst_ratio(candidate.slack, products, self._extra)
         if work.problem.optimisation:
-            floor = _FLOOR_WITH_DATA * length * force_floor
-            relative, vague = self._duality_gap(candidate, force, rows, floor)
-            gap = max(relative, gap)
+            error, value, least = self._duality_gap(
+                candidate, residual, rows, _FLOOR_WITH_DATA * length * floor
+            )
+            # However heavy one part of the objective is, it must not hide the lightest.
+            least = min(least, lightest * max(longest, length))
+            gap = max((error + hidden) / (max(value, least, unit) + self._extra), gap)
         elif candidate.blur:
-            y_size = np.maximum(np.abs(y), force_floor * work.scaling.dual)
-            terms = float(np.abs(x) @ force_size) + float(np.abs(candidate.u) @ y_size)
+            y_size = np.maximum(np.abs(y), floor * work.scaling.dual)
+            terms = float(np.abs(x) @ size) + float(np.abs(candidate.u) @ y_size)
             gap = max(candidate.blur / (terms + 1e-300), gap)
-        return Residuals(primal, dual, gap, magnitude, vague)
+        return Residuals(primal, dual, gap, magnitude)
 
     def _stationarity(
-        self, candidate: Candidate, x_size: Vector, product: Vector, length: float
-    ) -> tuple[Vector, Vector, float]:
-        """F(x) + normal + Kᵀy, the size of each entry's terms, and the floor of those sizes."""
+        self, candidate: Candidate, x_size: Vector, length: float, lightest: float
+    ) -> tuple[Vector, Vector, float, float]:
+        """F(x) + normal + Kᵀy, the size of each entry's terms, their floor, and the gap that rounding hides."""
         work, sizes, scale = self.work, self.sizes, self.work.scaling.primal
-        force = product + work.offset + candidate.normal
+        product = work.matrix.apply(candidate.x)
+        residual = product + work.offset + candidate.normal
         size = np.maximum(np.maximum(np.abs(product), self._offset_size), np.abs(candidate.normal))
         spread = work.matrix.magnitudes(x_size)
         if work.m:
             pull = work.problem.K.T.apply(candidate.y)
-            force += pull
+            residual += pull
             np.maximum(size, np.abs(pull), out=size)
             spread += work.problem.K.T.magnitudes(np.abs(candidate.y))
         curved = CurvedTerms(work, sizes, candidate, length) if work.curved else None
         if curved is not None:
-            force += curved.value
+            residual += curved.value
             size = np.maximum(size, curved.size)
         # What is within the rounding of its own sum counts as zero, or a large x would magnify it in the gap.
-        rounding = np.minimum(_EPSILON * spread, 1e-2 * self.tol * sizes.largest_force / scale)
-        force -= np.clip(force, -rounding, rounding)
+        rounding, harmless = _EPSILON * spread, _HIDDEN_SLOPE * lightest / scale
+        hidden = float(x_size @ np.maximum(rounding - harmless, 0)) / _UNCANCELLED_SLACK**2
+        rounding = np.minimum(
+            rounding, np.minimum(harmless, 1e-2 * self.tol * sizes.largest_operator / scale)
+        )
+        residual -= np.clip(residual, -rounding, rounding)
         largest = peak(scale * np.maximum(size, spread))
-        floor = sizes.force.floor(largest)
-        noise = min(_ROUNDING / self.tol * largest, sizes.largest_force)
-        floors = floor * self._force_floors
+        floor = sizes.operator.floor(largest)
+        noise = min(_ROUNDING / self.tol * largest, sizes.largest_operator)
+        floors = floor * self._entry_floors
         if curved is not None:
-            floors = curved.local_floors(floors, size, force)
-        _floored(size, spread, scale, _CANCELLED_FORCE, sizes.largest_force, floors, noise)
-        return force, work.g.pooled(size), floor
+            floors, noise = curved.local_floors(floors, noise / scale, size, residual), 0.0
+        _floored(size, spread, scale, _CANCELLED_ENTRY, sizes.largest_operator, floors, noise)
+        if curved is not None and not work.problem.optimisation:
+            # Nothing is known of an entry that has underflowed, so it is as large as its terms.
+            lost = curved.underflowed(size)
+            residual[lost] = size[lost] = sizes.operator.low / scale[lost]
+        return residual, work.g.pooled(size), floor, hidden
 
-    def _dual_residual(self, force: Vector, size: Vector) -> float:
+    def _dual_residual(self, residual: Vector, size: Vector) -> float:
         """Entry by entry, except that the entries under a penalty's rows are judged together, as those rows are."""
         if self._penalised is None or not self._penalised.any():
-            return _worst_ratio(force, size, self._extra)
+            return _worst_ratio(residual, size, self._extra)
         scale = self.work.scaling.primal * self._penalised
-        together = float(np.linalg.norm(scale * force) / np.linalg.norm(scale * (size + self._extra)))
+        together = float(np.linalg.norm(scale * residual) / np.linalg.norm(scale * (size + self._extra)))
         size = size.copy()
         size[self._penalised] = _alone(size[self._penalised], scale[self._penalised])
-        return max(together, _worst_ratio(force, size, self._extra))
+        return max(together, _worst_ratio(residual, size, self._extra))
 
     def _rows(
         self, candidate: Candidate, x_size: Vector, length: float, longest: float
@@ -188,16 +217,15 @@ class StoppingTest:
         return max(worst, _worst_ratio(residual, size, self._extra))
 
     def _duality_gap(
-        self, candidate: Candidate, force: Vector, rows: Vector, floor: float
-    ) -> tuple[float, bool]:
-        """The relative gap, and whether it is vague."""
+        self, candidate: Candidate, residual: Vector, rows: Vector, floor: float
+    ) -> tuple[float, float, float]:
+        """The gap, the size of the objective, and the floor of that size."""
         work, problem, x = self.work, self.work.problem, candidate.x
         terms = [float(problem.offset @ x), 0.5 * float(x @ problem.psd.apply(x))]
         terms += [term.field.potential(term.argument(x)) for term in problem.terms]
         terms += [resolvent.value(x[place]) for resolvent, place in work.g.blocks if not resolvent.indicator]
-        # Errors of opposite sign cancel in x·force, though moving each entry its own way would gain from both.
-        uncancelled = float(np.abs(x) @ np.abs(force))
-        gap = max(abs(float(x @ force)), uncancelled / _UNCANCELLED_SLACK)
+        # Errors of opposite sign cancel in x·residual, though moving each entry its own way would gain from both.
+        gap = max(abs(float(x @ residual)), float(np.abs(x) @ np.abs(residual)) / _UNCANCELLED_SLACK)
         gap += candidate.blur + (0.0 if candidate.slack is None else float(candidate.slack.sum()))
         for resolvent, place in work.h.blocks:
             u = candidate.u[place]
@@ -206,13 +234,16 @@ class StoppingTest:
                 terms.append(resolvent.value(u))
                 if resolvent.finite:
                     shortfall += resolvent.value(rows[place]) - terms[-1]
-            spread = float(np.abs(candidate.y[place]) @ np.abs(rows[place] - u)) * resolvent.indicator
-            gap, uncancelled = gap + max(abs(shortfall), spread / _UNCANCELLED_SLACK), uncancelled + spread
+            spread = _largest_product(resolvent, candidate.y[place], rows[place] - u) * resolvent.indicator
+            gap += max(abs(shortfall), spread / _UNCANCELLED_SLACK)
         magnitude = sum(map(abs, terms))
         # A large constant must not loosen the test, but one that cancels the other terms tightens it.
         size = min(abs(sum(terms) + problem.constant), magnitude)
         floor = max(_CANCELLED_OBJECTIVE * magnitude, floor)
         if size > _NEGLIGIBLE * floor:  # the floor is for an objective that vanishes, and this one does not
             floor *= max(_NEGLIGIBLE * floor / size, _LEAST_FLOOR)
-        vague = max(gap, uncancelled) > _FEW_DIGITS * self.tol * (size + self._extra)
-        return gap / (max(size, floor) + self._extra), vague
+        # A square that was multiplied out has hidden the lighter costs in its data, so only more digits tell.
+        square = min(terms[1], problem.constant)
+        if _ZERO_OBJECTIVE * magnitude < size < _NEGLIGIBLE * square:
+            floor = min(floor, _SQUARE_ROUNDING / self.tol * square)
+        return gap, size, floor

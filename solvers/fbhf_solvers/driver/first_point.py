@@ -67,11 +67,11 @@ def _towards_domains(work: Workspace, x: Vector, size: float, lower: Vector, upp
 
 
 def standing_pair(work: Workspace, x: Vector, y: Vector, weight: float) -> Candidate:
-    """The exact pair at (nearly) x that best fits the multipliers y. `weight` is force over length."""
+    """The exact pair at (nearly) x that best fits the multipliers y. `weight` is operator size over length."""
     tau, sigma = work.scaling.primal**2 * (_STILL / weight), work.scaling.dual**2 * weight
-    force = work.operator(x)
-    work.problem.K.T.add_to(y, force)
-    return work.pair_at(x, -force, work.rows_at(x), y, tau, sigma)
+    value = work.operator(x)
+    work.problem.K.T.add_to(y, value)
+    return work.pair_at(x, -value, work.rows_at(x), y, tau, sigma)
 
 
 def fitted_multipliers(work: Workspace, x: Vector, weight: float) -> Vector:
@@ -79,12 +79,12 @@ def fitted_multipliers(work: Workspace, x: Vector, weight: float) -> Vector:
     K, primal, dual = work.problem.K, work.scaling.primal, work.scaling.dual
     size = work.kept("row norm", lambda: norm(K, dual, primal)) or 1.0
     tau, rate, sigma = primal**2 * (_STILL / weight), (dual / size) ** 2, dual**2 * (weight * 1e5)
-    force, rows = work.operator(x), work.rows_at(x)
+    value, rows = work.operator(x), work.rows_at(x)
     y, u, moved = np.zeros(work.m), np.empty(work.m), np.empty(work.n)
     anderson = Anderson(1 / rate)
     best, least, earlier = y, math.inf, math.inf
     for step in range(1, _FITTING_STEPS):
-        work.g.prox(x - tau * (force + K.T.apply(y)), tau, moved)
+        work.g.prox(x - tau * (value + K.T.apply(y)), tau, moved)
         residual = (x - moved) / tau
         image = np.empty(work.m)
         work.h.dual_prox(y - rate * K.apply(primal**2 * residual) + sigma * rows, sigma, image, u)

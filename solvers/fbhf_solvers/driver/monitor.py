@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..checks import certificates
+from ..checks.certificates import Certificate, CertificateSearch
 from ..checks.stopping import Residuals, StoppingTest
 from ..problem.form import Candidate
 from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED
@@ -13,10 +13,12 @@ from ..runtime.arrays import Vector, peak
 from ..runtime.errors import NumericalError
 from .solve_log import Finished, SolveLog
 
-_OVERFLOW = 1e100
+_OVERFLOW = 1e100  # beyond this, a square or two overflows
 _ROUGH = 0.5  # residuals above this do not tell points apart
-_SHARP = 1e-13  # a certificate's leftover
-_NOWHERE, _BENEFIT_OF_DOUBT = 1e-3, 0.05  # a residual, and estimated seconds
+_PROGRESS = 0.7  # a residual that falls by less is stuck, and may mean that there is no solution
+_STUCK_CHECKS = 2  # in a row, before a certificate is looked for
+_WOBBLE = 2.0  # residuals rise and fall by this factor while the iterates come steadily nearer a solution
+_CLEARLY_BETTER = 10.0  # a residual that is this much smaller outweighs being later
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
 
 
@@ -30,10 +32,13 @@ class Monitor:
         self.best = self.latest = first
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.least_magnitude = math.inf
-        self.certificate: certificates.Certificate | None = None
-        self._suspected: tuple[certificates.Certificate, str] | None = None
-        self._nearest_miss = {INFEASIBLE: math.inf, UNBOUNDED: math.inf}
-        self._last_chance = math.inf
+        self.certificate: Certificate | None = None
+        self._search = CertificateSearch(work, test.sizes)
+        self._furthest = first, self.residuals
+        self._may_be_unattained = work.problem.optimisation and (
+            work.curved
+            or any(resolvent.groups() is not None for resolvent, _ in work.g.blocks + work.h.blocks)
+        )
         self._rank, self._latest_residual, self._unproductive = math.inf, math.inf, 0
 
     @property
@@ -49,7 +54,7 @@ class Monitor:
         if candidate is self.latest and self._latest_residual < math.inf:
             return self._latest_residual
         candidate.found_by = candidate.found_by or self.log.method
-        residuals = self.test(candidate)
+        residuals = self._judge(candidate)
         if unsettled > residuals.gap:
             residuals = residuals._replace(gap=unsettled)
         residual = rank = residuals.worst
@@ -60,43 +65,45 @@ class Monitor:
         if _ROUGH < residual < math.inf:
             rank = _ROUGH + residuals.magnitude
         self.least_magnitude = min(self.least_magnitude, residuals.magnitude)
-        for status, miss in (INFEASIBLE, residuals.primal), (UNBOUNDED, residuals.dual):
-            self._nearest_miss[status] = min(self._nearest_miss[status], miss)
+        if residuals.magnitude <= _WOBBLE * self.least_magnitude:
+            self._furthest = candidate, residuals
         if rank < self._rank or (rank == self._rank and residual < self.residual):
             self.best, self.residuals, self._rank = candidate, residuals, rank
         earlier, self.latest = self.latest, candidate
-        stuck, self._latest_residual = residual > 0.7 * self._latest_residual, residual
+        stuck, self._latest_residual = residual > _PROGRESS * self._latest_residual, residual
         if residual <= self.aim and candidate.slack is None:
             self.best, self.residuals = candidate, residuals
             raise Finished(OPTIMAL)
         self._unproductive = self._unproductive + 1 if stuck else 0
-        if self._unproductive >= 2 and not self.passed:
+        if self._unproductive >= _STUCK_CHECKS and not self.passed:
             self.seek_certificate(candidate.x - earlier.x, candidate.y - earlier.y)
             self.seek_certificate(candidate.x, candidate.y)
-        if self.log.spent > self._last_chance:
-            self.accept_suspicion()
         return residual
+
+    def _judge(self, candidate: Candidate) -> Residuals:
+        """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""
+        residuals, tol = self.test(candidate), self.test.tol
+        if self._may_be_unattained and self._unproductive and residuals.primal <= tol < residuals.worst:
+            by_value = self.test(candidate, unattained=True)
+            rays = candidate.x - self.latest.x, candidate.x
+            if by_value.worst <= tol and any(map(self._search.is_recession_direction, rays)):
+                return by_value
+        return residuals
+
+    def prefer_progress(self) -> None:
+        """At a limit, a later point that is about as good becomes the best, so that the next solve goes on."""
+        candidate, residuals = self._furthest
+        if not self.passed and residuals.worst < _CLEARLY_BETTER * self.residual:
+            self.best, self.residuals = candidate, residuals
 
     def seek_certificate(self, ray: Vector, y: Vector) -> None:
         """Without a solution the iterates drift, and their direction proves it."""
-        work, sizes = self.work, self.test.sizes
-        certificate, status = certificates.infeasibility(work, sizes, y), INFEASIBLE
-        if certificate is None:
-            certificate, status = certificates.unboundedness(work, sizes, ray, y), UNBOUNDED
-        if certificate is None:
-            return
-        if certificate.leftover <= _SHARP:
+        if certificate := self._search.infeasibility(y):
             self.certificate = certificate
-            raise Finished(status)
-        if self._suspected is None or certificate.leftover < self._suspected[0].leftover:
-            self._suspected = certificate, status
-        self._last_chance = min(self._last_chance, 2 * self.log.spent + _BENEFIT_OF_DOUBT)
-
-    def accept_suspicion(self) -> None:
-        """A certificate that is not sharp counts only if no point has come near what it calls impossible."""
-        if self._suspected is not None and self._nearest_miss[self._suspected[1]] > _NOWHERE:
-            self.certificate, status = self._suspected
-            raise Finished(status)
+            raise Finished(INFEASIBLE)
+        if certificate := self._search.unboundedness(ray, y):
+            self.certificate = certificate
+            raise Finished(UNBOUNDED)
 
     def guard(self, z: Vector) -> None:
         if not peak(z) < _OVERFLOW or np.isnan(z).any():

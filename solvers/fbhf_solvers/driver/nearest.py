@@ -65,7 +65,7 @@ class _Continuation:
         if self._apart(current.x, self._point) <= tol:
             return best
         sizes = best.monitor.test.sizes
-        strength = max(sizes.force.low, peak(work.scaling.primal * work.operator(current.x)))
+        strength = max(sizes.operator.low, peak(work.scaling.primal * work.operator(current.x)))
         per_length = work.scaling.primal * self._weights
         farthest = peak(per_length * (current.x - self._point))
         entries = per_length * np.maximum(np.abs(current.x), sizes.length.low * work.scaling.primal)

@@ -1,7 +1,6 @@
 """One problem from its start to a verdict."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,9 +22,12 @@ from .stages.named import NamedStage, constants_for
 from .strategy import STALLED, Strategy
 
 _MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
-_FRESH_STARTS = 4
-_SMALL, _CLOSEST = 500, 1e-13  # unknowns, and the tolerance of a closer look at them
-_NEARLY, _EXACT = 1e2, 1e-11
+_FRESH_STARTS = 4  # each is scaled where the last one ended
+_SETTLED = 0.5  # of the point's size: after a shorter move, scaling afresh would change little
+_NEARLY = 1e2  # times the tolerance: a stalled solve is then `optimal_inaccurate`
+_ALWAYS_NEARLY = 1e-6  # and so it is at this residual, however tight the tolerance
+_EXACT = 1e-11  # the tolerance at which multipliers are sharp enough for a certificate
+_UNMOVED = 1e-3  # times the tolerance: a move that only finding a subgradient has made
 _PATIENCE, _FAR = 5000, 1e-2  # a named method that is still this far off may have nothing to find
 
 
@@ -90,15 +92,13 @@ class Run:
             status, reason = end.status, end.reason
         except OutOfTime:
             status, reason = USER_LIMIT, "The time limit was reached."
-        if status == OPTIMAL and self.monitor.best is not first:
-            self._look_closer()
-            if self.log.interrupted:
-                status, reason = USER_LIMIT, INTERRUPTED
         monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.log.interrupted:
             status, reason = OPTIMAL, None
-        if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, 1e-6):
+        if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, _ALWAYS_NEARLY):
             status = OPTIMAL_INACCURATE
+        if status == USER_LIMIT and reason != STALLED:
+            monitor.prefer_progress()
         if status == OPTIMAL and monitor.best is first:
             monitor.best = replace(first, x=self._unmoved(first.x))
         return Verdict(status, monitor, reason)
@@ -108,10 +108,8 @@ class Run:
         try:
             first = strategy.first_round(warm)
         except NumericalError:
-            self.monitor.accept_suspicion()
             self._start_afresh()
             raise
-        self.monitor.accept_suspicion()
         self._start_afresh()
         self._question_feasibility()
         if strategy.path_tried:
@@ -127,16 +125,8 @@ class Run:
             raise Finished(USER_LIMIT, INTERRUPTED)
         return monitor
 
-    def _look_closer(self) -> None:
-        """A small objective may be a zero one, or one that a huge penalty hides. Only more digits tell."""
-        monitor, work = self.monitor, self.work
-        if monitor.residuals.vague and self._automatic and not self._auxiliary and work.n + work.m <= _SMALL:
-            with suppress(Finished, OutOfTime):
-                closer = self._one_round(work, Start(monitor.best.x, monitor.best.y), _CLOSEST)
-                monitor.check(closer.best)
-
     def _start_afresh(self) -> None:
-        """A curved force was scaled at the start, where it may be nothing like it is at a solution."""
+        """A curved term was scaled at the start, where it may be nothing like it is at a solution."""
         if self._auxiliary or not self.work.curved:
             return
         if self.work.nonlinear and self._start.x.any():
@@ -144,7 +134,7 @@ class Run:
         x = self.monitor.best.x
         for _ in range(_FRESH_STARTS):
             before, x = x, self._round_from(x)
-            if peak(x - before) <= 0.5 * min(peak(x), peak(before)):
+            if peak(x - before) <= _SETTLED * min(peak(x), peak(before)):
                 return
 
     def _round_from(self, x: Vector) -> Vector:
@@ -158,6 +148,7 @@ class Run:
         if monitor.passed:
             self.monitor = monitor
             raise Finished(OPTIMAL)
+        self.monitor.check(monitor.best)
         return monitor.best.x
 
     def _scale_columns_first(self) -> None:
@@ -179,7 +170,6 @@ class Run:
             ).best.y
             self.log.muted = False
             monitor.seek_certificate(np.zeros(work.n), y)
-        monitor.accept_suspicion()
 
     def _run_named(self) -> None:
         monitor = self.monitor
@@ -187,7 +177,7 @@ class Run:
         stage.run(_PATIENCE * stage.iteration.split.seconds)
         if monitor.residual > _FAR and not self.work.nonlinear:
             # Without a solution, a plain method's drift settles too slowly to serve as a certificate.
-            limits = Options(max_iters=_PATIENCE, time_limit=self.log.deadline - time.perf_counter())
+            limits = Options(max_iters=_PATIENCE, time_limit=self.log.seconds_left)
             search = Run(self.work, SolveLog(limits), self._start).solve()
             if search.monitor.certificate is not None:
                 monitor.certificate = search.monitor.certificate
@@ -199,7 +189,7 @@ class Run:
         """The start itself, if finding its subgradient moved it by no more than rounding."""
         given, test = self._start.x.clip(*self.work.g.bounds), self.monitor.test
         size = np.maximum(np.abs(x), test.sizes.length.least * self.work.scaling.primal)
-        return given if (np.abs(given - x) <= 1e-3 * test.tol * size).all() else x
+        return given if (np.abs(given - x) <= _UNMOVED * test.tol * size).all() else x
 
 
 def confirm_feasible(verdict: Verdict) -> Verdict:

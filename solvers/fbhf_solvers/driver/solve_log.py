@@ -39,6 +39,10 @@ class SolveLog:
         """Set while the iterates are not the user's variables."""
         self._printed = (-math.inf, "")
 
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.perf_counter(), 0.0)
+
     def enter(self, stage: str, method: str) -> None:
         self.method = method
         if self.stages[-1:] != [stage]:

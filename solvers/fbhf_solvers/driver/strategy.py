@@ -6,7 +6,6 @@ are estimates from operation counts, so the same problem always takes the same r
 
 import math
 import os
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -26,13 +25,25 @@ from .stages.stage import Stage
 
 STALLED = "The residuals stopped improving."
 
-_PROBE_STEPS = 40
+_PROBE_STEPS = 40  # first-order steps that give a rate to forecast from
 _PATH_STEPS = 20  # what the smoothed path usually takes
 _HEAVY = 2.0  # seconds of path above which the factorised metric gets its turn first
 _METRIC_SHARE = 0.25  # of the path's cost; it is the less dependable of the two, so it must promise much
-_LONGEST_FACTORISATION = 600.0
-_IDLE_ROUNDS, _LEAST_PATIENCE = 5, 2.0
-_WARM_STEPS, _POLISH_STEPS = 25, 4
+_METRIC_FACTORISATIONS, _METRIC_STEPS = 3, 300  # what the factorised metric usually takes
+_LONGEST_FACTORISATION = 600.0  # seconds; it cannot be interrupted
+_FAIR_TRIAL = 0.05  # of a rival's cost: an earlier forecast is too rough to give up on
+# Newton's method gets (α, steps). The nearer a solution it starts, the longer its proximal step may be.
+_WARM, _POLISH, _AT_PAUSE, _AFTER_PATH = (1e8, 25), (1e8, 4), (1e6, 4), (1e6, 30)
+_COLD_ALPHA = 1e2
+# Seconds that a polishing step may take. A point of the path gains more, as its active set is not exact.
+_POLISH_SECONDS, _PATH_POLISH_SECONDS = 5e-3, 3e-2
+_SMALL_STEP = 1e-4  # seconds; a model with dearer first-order steps is not polished
+_FIRST_TURN = 5e-3  # seconds, at least
+_PROGRESS = 0.7  # a round that lowers the residuals by less is idle
+_IDLE_ROUNDS, _LEAST_PATIENCE = (
+    5,
+    2.0,
+)  # giving up takes this many idle rounds, and a turn of this many seconds
 
 
 def _memory() -> float:
@@ -55,7 +66,7 @@ class Strategy:
         `warm` says that Newton's method solved a problem much like this one.
         """
         if warm:
-            self._newton(1e8, _WARM_STEPS)
+            self._newton(*_WARM)
             self._finish_if_passed()
         first = first_stage(self.monitor)
         self._run(first, _PROBE_STEPS * first.iteration.split.seconds)
@@ -77,11 +88,11 @@ class Strategy:
         with suppress(NumericalError):
             path.run()
             if path.paused:
-                self._newton(1e6, _POLISH_STEPS, longest=2 * smoothed.step_seconds)
+                self._newton(*_AT_PAUSE, longest=2 * smoothed.step_seconds)
                 self._finish_if_passed()
                 path.run()
         self._polish(path.first_order_seconds)
-        self._newton(1e6, 30)
+        self._newton(*_AFTER_PATH)
 
     def _raise_breakdown(self) -> None:
         """It waits for the other stages: the path never meets a boundary at which the operator is infinite."""
@@ -104,22 +115,22 @@ class Strategy:
     def _polish(self, first_order_seconds: float) -> None:
         """Finishes if a point has passed."""
         smoothed = self.monitor.best.slack is not None
-        if self.monitor.passed and (smoothed or first_order_seconds < 1e-4):
-            cheap = 3e-2 if smoothed else 5e-3
+        if self.monitor.passed and (smoothed or first_order_seconds < _SMALL_STEP):
+            cheap = _PATH_POLISH_SECONDS if smoothed else _POLISH_SECONDS
             # Newton's method makes the active set exact and adds digits, where it is cheap.
-            self._newton(1e8, _POLISH_STEPS, longest=cheap)
+            self._newton(*_POLISH, longest=cheap)
         self._finish_if_passed()
 
     def _race(self, stage: Stage, rival_seconds: float) -> None:
         """Go on while the stage is forecast to beat its rival, and has not already cost as much."""
         while stage.spent < rival_seconds and not stage.exhausted:
-            if stage.spent > 0.05 * rival_seconds and stage.seconds_to_finish() > rival_seconds:
+            if stage.spent > _FAIR_TRIAL * rival_seconds and stage.seconds_to_finish() > rival_seconds:
                 return
             self._run(stage, max(0.3 * stage.spent, 20 * stage.iteration.split.seconds))
 
     def _budget(self) -> float:
         """The longest that one factorisation may take."""
-        return min(_LONGEST_FACTORISATION, self.log.deadline - time.perf_counter())
+        return min(_LONGEST_FACTORISATION, self.log.seconds_left)
 
     def _fits(self, cost: Cost) -> bool:
         return cost.factor_seconds <= self._budget() and cost.bytes <= _memory()
@@ -135,7 +146,8 @@ class Strategy:
     def _before_the_path(self, first: Stage, path_seconds: float) -> None:
         cost = self._metric_cost()
         metric_seconds = (
-            3 * cost.factor_seconds + 300 * (cost.solve_seconds + first.iteration.split.seconds)
+            _METRIC_FACTORISATIONS * cost.factor_seconds
+            + _METRIC_STEPS * (cost.solve_seconds + first.iteration.split.seconds)
             if cost
             else math.inf
         )
@@ -175,11 +187,15 @@ class Strategy:
         monitor, cost = self.monitor, self._metric_cost()
         makers: list[Callable[[int], Stage | None]] = [
             lambda turn: FirstOrderStage(monitor, monitor.best, again=True) if turn else first,
-            lambda _: self._newton_stage(1e2, seconds / 10),
-            lambda _: self._factorised(cost) if cost and 3 * cost.factor_seconds < seconds else None,
+            lambda _: self._newton_stage(_COLD_ALPHA, seconds / 10),
+            lambda _: (
+                self._factorised(cost)
+                if cost and _METRIC_FACTORISATIONS * cost.factor_seconds < seconds
+                else None
+            ),
         ]
         stages: list[Stage | None] = [None] * len(makers)
-        seconds = max(self.log.spent / 2, 5e-3)
+        seconds = max(self.log.spent / 2, _FIRST_TURN)
         idle = turn = 0
         while idle < _IDLE_ROUNDS or seconds < _LEAST_PATIENCE:
             residual, magnitude = monitor.residual, monitor.least_magnitude
@@ -190,7 +206,9 @@ class Strategy:
                 if stage is not None:
                     self._run(stage, seconds)
             self._raise_breakdown()
-            improved = monitor.residual < 0.7 * residual or monitor.least_magnitude < 0.7 * magnitude
+            improved = (
+                monitor.residual < _PROGRESS * residual or monitor.least_magnitude < _PROGRESS * magnitude
+            )
             idle = 0 if improved else idle + 1
             turn, seconds = turn + 1, 2 * seconds
         raise Finished(USER_LIMIT, STALLED)

@@ -142,9 +142,9 @@ class NewtonSplit(Split):
         work.g.prox(v[:n], self.steps[:n], x)
         work.h.dual_prox(v[n:], self.steps[n:], y, u)
         candidate = work.candidate(v[:n], x, u, y, self.steps[:n], self.steps[n:])
-        force = work.operator(x) + candidate.normal
-        work.problem.K.T.add_to(y, force)
-        w = np.concatenate([force, u - work.rows_at(x)])
+        stationarity = work.operator(x) + candidate.normal
+        work.problem.K.T.add_to(y, stationarity)
+        w = np.concatenate([stationarity, u - work.rows_at(x)])
         error = w + self._weights * (z_bar - z) / alpha
         merit = math.sqrt(error @ (self.steps * error))
         return _Point(v, candidate, z_bar, w, error, merit if merit < math.inf else math.inf)
@@ -186,9 +186,9 @@ class NewtonSplit(Split):
         dx, dy = self._system.solve(-point.error[:n], point.error[n:])
         move = np.concatenate([dx, dy])
         # The subgradients move by whatever the linearised equations leave over.
-        force = jacobian.apply(dx)
-        K.T.add_to(dy, force)
-        leftover = point.error + np.concatenate([force, -K.apply(dx)])
+        change = jacobian.apply(dx)
+        K.T.add_to(dy, change)
+        leftover = point.error + np.concatenate([change, -K.apply(dx)])
         return move * (1 - 1 / alpha) - self.steps * leftover
 
 

@@ -1,0 +1,76 @@
+"""A status and an answer do not depend on the units of the rows, the variables or the objective."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import fbhf_model as fm
+
+N, M = 6, 4
+ROUTES = {"method": {"method": "fbhf"}, "solver": {"solver": "FBHF"}}
+STATUSES = ["optimal", "infeasible", "unbounded"]
+SEEDS = range(2)
+
+
+def model(kind, status, seed, decades=0):
+    """The problem, and its unknowns and objective in the original units."""
+    rng, scales = np.random.default_rng(seed), np.random.default_rng(seed + 100)
+    rows, columns, weight = (10.0 ** scales.uniform(-decades, decades, size) for size in (M + 1, N, None))
+    z = cp.Variable(N, nonneg=True)
+    x = cp.multiply(columns, z)
+    inside, ray = rng.uniform(0.5, 2, N), rng.uniform(0.5, 1, N)
+    A, B, S = rng.normal(size=(M, N)), rng.normal(size=(3, N)), rng.normal(size=(N, N))
+    cost = rng.uniform(0.5, 2, N) - A.T @ rng.uniform(0, 1, M)
+    if status == "unbounded":
+        flat = np.eye(N) - np.outer(ray, ray) / (ray @ ray)
+        A, B, S, cost = A * -np.sign(A @ ray)[:, None], B @ flat, flat @ S @ flat, -ray
+    b = A @ inside + rng.uniform(0.1, 1, M)
+    if status == "infeasible":
+        A[-1], b[-1] = -A[:-1].sum(axis=0), -b[:-1].sum() - 0.5
+    constraints, objective = [cp.multiply(rows[:M], A @ x) <= rows[:M] * b], cost @ x
+    if kind in ("lcp", "vi"):
+        operator = weight * cp.multiply(columns, (B.T @ B + S - S.T) @ x + cost)
+        if kind == "vi":
+            return fm.VariationalInequality(operator, z, constraints), x, x
+        y = cp.Variable(M)
+        operator += weight * cp.multiply(columns, A.T @ cp.multiply(rows[:M], y))
+        pairs = [
+            fm.perp(operator >= 0, z >= 0),
+            fm.perp(weight * cp.multiply(rows[:M], b - A @ x) >= 0, y >= 0),
+        ]
+        return fm.ComplementarityProblem(pairs), x, x
+    if kind == "qp":
+        objective += cp.sum_squares(B @ x)
+    if kind == "socp":
+        constraints.append(cp.norm(rows[M] * B @ (x - inside)) <= rows[M])
+    if kind == "exp":
+        constraints.append(rows[M] * cp.sum(cp.exp(B @ (x - inside))) <= 5 * rows[M])
+    return cp.Problem(cp.Minimize(weight * objective), constraints), x, objective
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("status", STATUSES)
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("kind", ["lp", "qp", "socp", "exp"])
+def test_a_convex_program_in_other_units(kind, route, status, seed):
+    plain, _, expected = model(kind, status, seed)
+    plain.solve(solver="CLARABEL")
+    problem, _, objective = model(kind, status, seed, decades=6)
+    problem.solve(max_iters=2000, **ROUTES[route])
+    assert problem.status == plain.status == status
+    if status == "optimal":
+        assert objective.value == pytest.approx(expected.value, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("status", STATUSES)
+@pytest.mark.parametrize("kind", ["lcp", "vi"])
+def test_an_equilibrium_in_other_units(kind, status, seed):
+    (plain, expected, _), (problem, x, _) = model(kind, status, seed), model(kind, status, seed, decades=6)
+    plain.solve()
+    problem.solve(max_iters=2000)
+    assert (
+        problem.status == plain.status == ("infeasible" if (kind, status) == ("lcp", "unbounded") else status)
+    )
+    if status == "optimal":
+        assert x.value == pytest.approx(expected.value, abs=1e-4)
