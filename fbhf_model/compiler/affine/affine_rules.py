@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import convolution_matrix
 
-from fbhf_solvers.linear import Opaque
+from fbhf_solvers.linear import Convolution, Opaque
 from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.cvxpy_internals import atoms
@@ -23,7 +23,12 @@ from ...expressions.values import dense, numbers_in, numeric
 from ...expressions.walking import rule_finder
 from .entries import Entries
 
-_LONGEST_EXPLICIT_CUMSUM = 2000
+_LONGEST_EXPLICIT_CUMSUM = 2000  # its triangle takes 32 MB, and lets the Newton systems see it
+_LONGEST_DIRECT_KERNEL, _LARGEST_EXPLICIT_CONVOLUTION = (
+    64,
+    1_000_000,
+)  # beyond both, transforms are far quicker
+_DENSE_BAND = 0.2  # of the signal's length, from which BLAS beats a sparse product
 
 
 @lru_cache(maxsize=8)  # so that each of x[0], x[1], ... does not cost the length of x
@@ -172,7 +177,12 @@ def _kron(node: Any, left: Any, right: Any) -> Entries:
 def _convolve(node: Any, left: Any, right: Any) -> Entries:
     entries, kernel, _ = _factors(node, left, right)
     kernel, length = dense(kernel).ravel(), entries.count
-    if 5 * kernel.size > length:
+    if (
+        min(kernel.size, length) > _LONGEST_DIRECT_KERNEL
+        and kernel.size * length > _LARGEST_EXPLICIT_CONVOLUTION
+    ):
+        return entries.through(Convolution(kernel, length))
+    if kernel.size > _DENSE_BAND * length:
         return entries.times(convolution_matrix(kernel, length))
     return entries.times(sp.diags_array(kernel, offsets=-np.arange(kernel.size), shape=(node.size, length)))
 
@@ -187,8 +197,8 @@ def _probed(node: Any, *parts: Entries) -> Entries:
         return dense(numeric(node, *values)).ravel(order="F")
 
     origin = image(np.zeros(sum(sizes)))
-    matrix = np.column_stack([image(np.eye(1, sum(sizes), j)[0]) - origin for j in range(sum(sizes))])
-    return Entries.stack(*parts).times(matrix)
+    columns = (image(np.eye(1, sum(sizes), j)[0]) - origin for j in range(sum(sizes)))
+    return Entries.stack(*parts).times(sp.vstack([sp.csr_array(column[None]) for column in columns]).T)
 
 
 _PRODUCTS = {

@@ -12,12 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from fbhf_solvers.linear import Dense, Factor, Kronecker, LinearMap, Sparse
+from fbhf_solvers.linear.maps import SPARSE_SHARE
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 _SOURCE_BITS = 32
 FIRST_SOURCE = 1 << _SOURCE_BITS
 _SMALL = 4096  # entries; below this, structure saves nothing
-_MOST_CHAINS = 24
+_MOST_CHAINS = 24  # each costs a pass over all rows, so further small ones are multiplied out
+_MERGE_FROM = 8  # triplets a row in a sum, from which repeats are worth a sort
+_MOST_COPIES = 4  # triplets for each row and entry; a matrix or a broadcast with more stays a product
+_MOST_FILL = 2  # a product is multiplied out only if it grows by less than this
+_ROUNDING = 1e-15  # of each entry of an outer product
 _numbers = itertools.count(1)
 _NO_SOURCES: dict[int, "Source"] = {}
 
@@ -65,7 +70,7 @@ class Entries:
         if len(parts) == 1:
             return parts[0]
         total = _gathered(parts, parts[0].count, np.concatenate([part.rows for part in parts]))
-        return total.merged() if total.values.size > max(_SMALL, 8 * total.count) else total
+        return total.merged() if total.values.size > max(_SMALL, _MERGE_FROM * total.count) else total
 
     @staticmethod
     def stack(*parts: "Entries") -> "Entries":
@@ -94,7 +99,7 @@ class Entries:
         order, starts = self._by_row
         first = starts[rows]
         lengths = starts[rows + 1] - first
-        if may_factor and lengths.sum() > max(_SMALL, 4 * (rows.size + self.values.size)):
+        if may_factor and lengths.sum() > max(_SMALL, _MOST_COPIES * (rows.size + self.values.size)):
             return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
         owners = np.repeat(np.arange(rows.size), lengths)
         picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
@@ -123,7 +128,7 @@ class Entries:
 
     def as_selection(self) -> tuple[Indices, Vector] | None:
         """(columns, scales) if each row is a nonzero multiple of its own entry of x."""
-        if self.sources or not self.count <= self.values.size <= 4 * self.count:
+        if self.sources or not self.count <= self.values.size <= _MOST_COPIES * self.count:
             return None
         plain = self if self._rows is None else self.merged()
         if plain.values.size != self.count or (plain is not self and (plain.row_lengths() != 1).any()):
@@ -136,10 +141,12 @@ class Entries:
         height, inner = matrix.shape
         sparse = sp.issparse(matrix)
         stored = matrix.nnz if sparse else matrix.size
-        limit = max(_SMALL // max(count, 1), 4 * (height + inner))
+        limit = max(_SMALL // max(count, 1), _MOST_COPIES * (height + inner))
         if not sparse and stored > limit:
             stored = np.count_nonzero(matrix)
-        if stored <= limit or (count == 1 and (sparse or stored < matrix.size / 20)):
+        if stored > limit and not sparse and (pair := _rank_one(matrix)):
+            return self.times(pair[1], count, on_rows).times(pair[0], count, on_rows)
+        if stored <= limit or (count == 1 and (sparse or stored < SPARSE_SHARE * matrix.size)):
             product = self._multiplied_out(*_triplets(matrix, count, on_rows), height * count)
             if product is not None:
                 return product
@@ -156,7 +163,10 @@ class Entries:
     def _multiplied_out(self, rows: Indices, used: Indices, values: Vector, count: int) -> "Entries | None":
         """The product with a matrix given by its triplets, unless that would fill it."""
         if self._rows is not None:
-            fill, affordable = self.row_lengths()[used].sum(), max(_SMALL, 2 * (used.size + self.values.size))
+            fill, affordable = (
+                self.row_lengths()[used].sum(),
+                max(_SMALL, _MOST_FILL * (used.size + self.values.size)),
+            )
             if fill > affordable:
                 distinct, columns = np.unique(self.columns, return_inverse=True)
                 if count * distinct.size > affordable:
@@ -202,7 +212,7 @@ class Entries:
                 chains.append(
                     LinearMap.of(_matrix(values, rows[group], local, (self.count, inner.shape[0]))) @ inner
                 )
-            else:  # each chain costs a pass over all rows, so many small ones are multiplied out
+            else:
                 explicit = Entries.of(inner.tosparse())
                 plain.append(explicit.take(local, False).scaled(values).summed(rows[group], self.count))
         rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
@@ -217,6 +227,18 @@ def _gathered(parts: Sequence[Entries], count: int, rows: Indices | None) -> Ent
     sources = {number: source for part in parts for number, source in part.sources.items()}
     columns, values = np.concatenate([p.columns for p in parts]), np.concatenate([p.values for p in parts])
     return Entries(count, rows, columns, values, sources)
+
+
+def _rank_one(matrix: Vector) -> tuple[Vector, Vector] | None:
+    """A column and a row with this product, as for a matrix of ones, unless its first column is zero."""
+    top = int(np.abs(matrix[:, 0]).argmax())
+    if not matrix[top, 0]:
+        return None
+    column, row = matrix[:, :1] / matrix[top, 0], matrix[top : top + 1]
+    for part in slice(-2, None), slice(None):  # two columns tell most matrices apart
+        if not np.allclose(column * row[:, part], matrix[:, part], rtol=_ROUNDING, atol=0):
+            return None
+    return column, row
 
 
 def _matrix(values: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> sp.csr_array:

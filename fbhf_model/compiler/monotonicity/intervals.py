@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fbhf_solvers.linear import Kronecker, LinearMap
+from fbhf_solvers.linear import Dense, Kronecker, LinearMap, Sparse
 
 from ...expressions.elementwise import Interval
 
@@ -25,14 +25,14 @@ def image_of_box(linear: LinearMap, box: Interval) -> Interval:
 def _through(factor: Any, box: Interval) -> Interval:
     if isinstance(factor, LinearMap):
         return image_of_box(factor, box)
-    if not factor.explicit:
+    if not isinstance(factor, Dense | Sparse | Kronecker):
         return np.full(factor.shape[0], -np.inf), np.full(factor.shape[0], np.inf)
-    size = abs(factor.matrix)
+    matrix = factor.matrix
     up, down = (
         Kronecker(part, factor.count, factor.on_rows).apply
         if isinstance(factor, Kronecker)
         else part.__matmul__
-        for part in ((size + factor.matrix) / 2, (size - factor.matrix) / 2)
+        for part in (matrix * (matrix > 0), -matrix * (matrix < 0))
     )
 
     def largest(low: Any, high: Any) -> Any:

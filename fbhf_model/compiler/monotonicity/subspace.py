@@ -14,7 +14,9 @@ from .semidefinite import Decision, decide, norm_from_below
 
 Mask = NDArray[np.bool_]
 
-_MOST_DENSE = 4_000_000  # entries of a pseudo-inverse
+_MOST_DENSE = 4_000_000  # entries of a pseudo-inverse, which takes about a second
+_DEPENDENT = 1e-11  # a singular value of the unit rows below this marks a repeated equality
+_RIDGE = 1e-10  # keeps their Gram matrix regular; one refinement removes its effect
 
 
 class Subspace:
@@ -36,9 +38,9 @@ class Subspace:
         if np.bincount(rows.indices[rows.data != 0]).max(initial=0) <= 1:  # the rows are orthogonal
             return LinearMap.of(rows.T @ unit)
         if rows.shape[0] * rows.shape[1] <= _MOST_DENSE:
-            return self._mask @ LinearMap.of(np.linalg.pinv(rows.toarray(), rtol=1e-11) @ unit)
+            return self._mask @ LinearMap.of(np.linalg.pinv(rows.toarray(), rtol=_DEPENDENT) @ unit)
         gram = (rows @ rows.T).tocsc()
-        factors = splu(gram + 1e-10 * sp.eye_array(gram.shape[0], format="csc"), permc_spec="MMD_AT_PLUS_A")
+        factors = splu(gram + _RIDGE * sp.eye_array(gram.shape[0], format="csc"), permc_spec="MMD_AT_PLUS_A")
 
         def solve(v: Vector) -> Vector:
             first = factors.solve(v)

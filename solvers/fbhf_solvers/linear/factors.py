@@ -31,6 +31,11 @@ class Factor(ABC):
     explicit: bool = True
     """False if only products are available."""
 
+    @property
+    def stored(self) -> int:
+        """The numbers that the factor and its vectors take up as it is."""
+        return self.entries
+
     @abstractmethod
     def add_to(self, x: Vector, out: Vector) -> None:
         """out += A x"""
@@ -77,6 +82,10 @@ class Kronecker(Factor):
         self.shape = (matrix.shape[0] * count, matrix.shape[1] * count)
         self.entries = matrix.size * count
         self.work = self.entries / (1 if sp.issparse(matrix) else 4 * DENSE_SPEEDUP)
+
+    @property
+    def stored(self) -> int:
+        return self.matrix.size + sum(self.shape)
 
     def _product(self, matrix: Any, x: Vector) -> Vector:
         order: Any = "C" if self.on_rows else "F"

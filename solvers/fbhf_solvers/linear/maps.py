@@ -119,9 +119,13 @@ class LinearMap(Factor):
     def entries(self) -> int:  # type: ignore[override]
         return min(sum(chain_entries(chain) for chain in self.chains), self.shape[0] * self.shape[1])
 
+    @property
+    def stored(self) -> int:
+        return sum(factor.stored for chain in self.chains for factor in chain)
+
     @cached_property
     def _products(self) -> tuple[tuple[Factor | Gram, ...], ...]:
-        return tuple(map(_with_grams, self.chains))
+        return tuple(map(_with_grams, _with_shared_blocks(self.chains)))
 
     @property
     def has_large_rows(self) -> bool:
@@ -223,6 +227,35 @@ def _diagonal(factor: Factor) -> Vector | None:
 def _is_identity(factor: Factor) -> bool:
     entries = _diagonal(factor)
     return entries is not None and bool((entries == 1).all())
+
+
+def _with_shared_blocks(chains: Sequence[Chain]) -> list[Chain]:
+    """P A R + Q A R as (P + Q) A R, and likewise on the right, as when a residual is bounded on both sides."""
+    merged: list[Chain] = []
+    for chain in chains:
+        for at, other in enumerate(merged if len(chains) <= _MOST_SUMMANDS else ()):
+            if joint := _joint(other, chain):
+                merged[at] = joint
+                break
+        else:
+            merged.append(chain)
+    return merged
+
+
+def _joint(a: Chain, b: Chain) -> Chain | None:
+    if not (len(a) == len(b) == 3 and isinstance(a[1], Dense) and isinstance(b[1], Dense)):
+        return None
+    same_memory = a[1].matrix.__array_interface__ == b[1].matrix.__array_interface__
+    if not (same_memory and all(isinstance(end, Sparse) for end in a[::2] + b[::2])):
+        return None
+    (left, right), (other_left, other_right) = ([end.tosparse() for end in chain[::2]] for chain in (a, b))
+    if _is_same(right, other_right):
+        return Sparse(left + other_left), *a[1:]
+    return (*a[:2], Sparse(right + other_right)) if _is_same(left, other_left) else None
+
+
+def _is_same(a: sp.csr_array, b: sp.csr_array) -> bool:
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("indptr", "indices", "data"))
 
 
 def _with_grams(chain: Chain) -> tuple[Factor | Gram, ...]:

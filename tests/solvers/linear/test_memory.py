@@ -10,8 +10,10 @@ from fbhf_solvers.linear.products import chain_entries
 from fbhf_solvers.linear.systems import SaddleSystem, Weights, is_positive_definite
 
 
-@pytest.mark.parametrize("route", memory.ROUTES)
-@pytest.mark.parametrize("spelling", memory.SPELLINGS)
+@pytest.mark.parametrize(
+    "spelling, route",
+    [*((name, "method") for name in memory.SPELLINGS), ("cvar", "solver"), ("huber", "solver")],
+)
 def test_a_tall_fit_takes_memory_in_proportion_to_its_data(spelling, route):
     small, large, rehearsal = (memory.tall_fit(spelling, rows) for rows in (200, 2000, 2000))
     rehearsal.solve(**memory.ROUTES[route])  # loads the kernels

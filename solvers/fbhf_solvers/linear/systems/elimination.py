@@ -2,15 +2,15 @@
 
 import time
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.errors import FactorisationError, OutOfTime
 from .elimination_kernels import Packed, eliminate, substitute, trace_fill
+from .graph import adjacency, earlier_neighbours, subtract_savings
 from .ordering import minimum_degree
 from .panels import Panels
 from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
@@ -24,7 +24,11 @@ _FULL_SHARE = 0.6  # of a matrix's entries, from which no order avoids any fill
 _LEAST_ORDERING_SECONDS = 0.05  # allowed whatever the budget
 _WIDE_SHARE, _FEWEST_WIDE = 0.4, 16  # of the tail, and in all: entries from which a column goes to BLAS
 _SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
+_ANALYSIS_PER_UNKNOWN, _ANALYSIS_PER_PAIR = 4e-7, 2e-8  # seconds, at the least
+_ORDERING_STEPS, _ORDERING_STEPS_PER_EDGE = 2e7, 60.0  # an ordering that needs more has met heavy fill
 _STEPS_BETWEEN_CLOCKS = 1e8
+_TAILS = np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)  # the sizes that are compared
+_NEAR_TAIL = 20_000  # columns before the tail; earlier ones are seldom wide
 
 
 class TooCostly(FactorisationError):
@@ -64,36 +68,33 @@ class Elimination:
 
     def _analyse(self, budget: float) -> None:
         size, (rows, columns) = self.size, self.pairs
-        off = rows != columns
-        graph = sp.csr_array((np.ones(off.sum(), bool), (rows[off], columns[off])), shape=(size, size))
-        graph = graph + graph.T
+        allowed = max(budget, _LEAST_ORDERING_SECONDS)
+        if _ANALYSIS_PER_UNKNOWN * size + _ANALYSIS_PER_PAIR * rows.size > allowed:
+            raise TooCostly("there is no time to order the unknowns")
+        starts, neighbours = adjacency(size, rows, columns)
         widest = int(min(_WIDEST, 300 + (3 * max(budget, 0.0) / DENSE_STEP) ** (1 / 3)))
-        work = min(max(budget, _LEAST_ORDERING_SECONDS) / _GRAPH_STEP, 2e7 + 60.0 * graph.nnz)
-        order = minimum_degree(graph.indptr.astype(np.intp), graph.indices, work, widest, self.border)
+        work = min(allowed / _GRAPH_STEP, _ORDERING_STEPS + _ORDERING_STEPS_PER_EDGE * neighbours.size)
+        order = minimum_degree(starts, neighbours, work, widest, self.border)
         if order is None:
             if size <= widest:
                 return
             raise TooCostly("the factor would fill in too much")
-        self._order, self._rank = order, np.argsort(order)
-        below = sp.tril(graph[order][:, order], format="csr")
-        self._graph = below.indptr.astype(np.intp), below.indices.astype(np.intp)
+        self._order, self._rank = order, np.empty(size, np.intp)
+        self._rank[order] = np.arange(size)
+        self._graph = earlier_neighbours(starts, neighbours, order, self._rank)
         counts, none = np.zeros(size, np.intp), np.zeros(0, np.uint32)
         if not trace_fill(*self._graph, size, counts, none, none, 2 * MOST_ENTRIES):
             raise TooCostly("the factor would not fit in memory")
         # Column j costs less when the tail starts soon enough for BLAS to apply it.
         sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 30)
-        tails = np.unique(np.minimum(size, np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)))
+        tails = np.unique(np.minimum(size, _TAILS))
         tails = np.append(tails, min(counts.max(), _WIDEST))
         tails = np.append(tails[tails > self.border.size], self.border.size)
-        totals = np.append(0.0, sparse.cumsum())
-        seconds = []
-        for tail in tails:
-            start = max(size - tail - 20_000, 0)
-            near = slice(start, size - tail)
-            wide = (counts[near] <= tail) & _is_wide(counts[near], tail)
-            saved = (sparse[near][wide] - DENSE_STEP * tail**2).sum()
-            seconds.append(totals[size - tail] - saved + tail_seconds(tail))
-        self._seconds, self.head = float(min(seconds)), int(size - tails[np.argmin(seconds)])
+        seconds = np.append(0.0, sparse.cumsum())[size - tails] + tail_seconds(tails)
+        subtract_savings(
+            counts, sparse, tails, _fewest_wide(tails), DENSE_STEP * tails**2, _NEAR_TAIL, seconds
+        )
+        self._seconds, self.head = float(seconds.min()), int(size - tails[np.argmin(seconds)])
         self._counts = counts[: self.head]
 
     @cached_property
@@ -141,7 +142,7 @@ class Elimination:
         self._panels, reach = Panels(self._starts, self._rows), np.full(head, size, np.uint32)
         for end, first in self._panels.first_by_end.items():
             reach[first:end] = end
-        self._wide = wide = np.flatnonzero(_is_wide(in_tail, self.tail) & (reach == size))
+        self._wide = wide = np.flatnonzero((in_tail > _fewest_wide(self.tail)) & (reach == size))
         reach[wide] = head
         place = np.repeat(np.arange(wide.size), in_tail[wide])
         self._wide_entries = np.arange(place.size) + (self._starts[wide + 1] - in_tail[wide].cumsum())[place]
@@ -235,10 +236,10 @@ class Elimination:
             v[self.head :] = self._remainder.solve(v[self.head :])
 
 
-def tail_seconds(size: int) -> float:
+def tail_seconds(size: Any) -> Any:
     return DENSE_STEP * size**3 / 3 + 1.2e-8 * size**2
 
 
-def _is_wide(counts: Indices, tail: int) -> NDArray[np.bool_]:
-    """Whether BLAS applies a column with these many entries to the tail faster than a loop does."""
-    return counts > max(_WIDE_SHARE * tail, _FEWEST_WIDE)
+def _fewest_wide(tail: Any) -> Any:
+    """BLAS applies a column with more entries than this to the tail faster than a loop does."""
+    return np.maximum(_WIDE_SHARE * tail, _FEWEST_WIDE)

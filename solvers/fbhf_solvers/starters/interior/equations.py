@@ -80,23 +80,23 @@ class Equations:
         self._kept = m - sum(barrier.size for barrier, _, _ in self._eliminated)
         kept = K if self._kept == m else LinearMap.selection(np.arange(self._kept), m) @ K
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
-        # Forces and lengths are brought to one size, so that the solver's accuracy serves both.
+        # The operator and the variables are brought to one size, so that the solver's accuracy serves both.
         balance = np.sqrt(self.strength / self.length)
         self._system = SaddleSystem(
             kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance
         )
 
     def _measure_origin(self, origin: Vector) -> None:
-        """How far the origin is from feasible and from stationary gives the units of length and force."""
+        """How far the origin is from feasible and from stationary gives the units of x and of F."""
         work = self.work
-        self.origin, self.force = origin, work.operator(origin)
+        self.origin, self.at_origin = origin, work.operator(origin)
         self.unit = np.concatenate([work.scaling.primal, 1 / work.scaling.dual])
         w = np.concatenate([origin, work.rows_at(origin)])
         self.miss = w.copy()
         self.miss[: self.intervals] -= np.clip(w[: self.intervals], self.lower, self.upper)
         data = significant(np.concatenate([self.miss, w[self.entry] - self.limit]))
         length = bulk(data[: w.size] / self.unit) or bulk(data[w.size :] / self.unit[self.entry])
-        strength = bulk(significant(self.force) * work.scaling.primal)
+        strength = bulk(significant(self.at_origin) * work.scaling.primal)
         if work.scaling.curvature:
             length = length or strength / work.scaling.curvature
             strength = max(strength, work.scaling.curvature * length)
@@ -177,13 +177,13 @@ class Equations:
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
     def solve(
-        self, force: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
+        self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
     ) -> Step:
         """The step that cancels the three residuals and meets the linearised complementarity."""
         work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
         wanted = target + slack
         push = self._spread(self.sign[:sides] * self._ratio * wanted[:sides], intervals)
-        right = np.concatenate([-force - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
+        right = np.concatenate([-dual - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
         right[self.equal] = -equal
         if self._eliminated:
             right[:n] -= K.T.apply(self._eliminated_prices(wanted))

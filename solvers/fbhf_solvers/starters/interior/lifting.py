@@ -127,8 +127,8 @@ class Lifting:
         assert point.slack is not None
         x = point.x[:n]
         values = np.concatenate([x, work.rows_at(x)])
-        forces = (self._matrix.T @ point.y + self._cost)[: values.size]
-        forces[:n] += point.normal[:n]
+        multipliers = (self._matrix.T @ point.y + self._cost)[: values.size]
+        multipliers[:n] += point.normal[:n]
         slack = np.concatenate([point.slack[:n], np.zeros(work.m)])
         direct = self._origin >= 0
         values[self._origin[direct]] = point.u[direct]
@@ -137,15 +137,16 @@ class Lifting:
             # On a bounded set every vector is an ε-normal, and the support function gives the ε.
             values[place] = resolvent(values[place])
             slack[place] = (
-                abs(resolvent.support(forces[place])[1] - forces[place] @ values[place]) / place.size
+                abs(resolvent.support(multipliers[place])[1] - multipliers[place] @ values[place])
+                / place.size
             )
         blur = 0.0
         if self._rounded.any():
-            exact = work.pair_at(values[:n], forces[:n], values[n:], forces[n:], tau, sigma)
+            exact = work.pair_at(values[:n], multipliers[:n], values[n:], multipliers[n:], tau, sigma)
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)
-            forces = np.where(self._rounded, np.concatenate([exact.normal, exact.y]), forces)
+            multipliers = np.where(self._rounded, np.concatenate([exact.normal, exact.y]), multipliers)
             slack[self._rounded], blur = 0.0, exact.blur
-        return Candidate(values[:n], forces[:n], values[n:], forces[n:], slack, blur)
+        return Candidate(values[:n], multipliers[:n], values[n:], multipliers[n:], slack, blur)
 
 
 def lift(work: Workspace) -> Lifting | None:

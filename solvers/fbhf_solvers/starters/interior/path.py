@@ -39,7 +39,7 @@ class Path:
     def start(self, inside: Vector) -> None:
         """A least-squares point, pushed well inside the cones. F is finite at `inside`."""
         work, eq, n, unit = self.work, self.equations, self.work.n, self._unit
-        base, force, miss, length, strength = eq.origin, eq.force, eq.miss, eq.length, eq.strength
+        base, at_origin, miss, length, strength = eq.origin, eq.at_origin, eq.miss, eq.length, eq.strength
         self._set_units(length, strength)
 
         centre = eq.centre
@@ -55,9 +55,12 @@ class Path:
         )
         slack, equal, none = eq.sign * miss[eq.entry], miss[eq.equal], np.zeros(centre.size)
         if self._linear_program:
-            primal, dual = eq.solve(0 * force, equal, slack, none), eq.solve(force, 0 * equal, none, none)
+            primal, dual = (
+                eq.solve(0 * at_origin, equal, slack, none),
+                eq.solve(at_origin, 0 * equal, none, none),
+            )
         else:
-            primal = dual = eq.solve(force, equal, slack, none)
+            primal = dual = eq.solve(at_origin, equal, slack, none)
         self.x, self.free = base + primal.x, dual.free
         w = np.concatenate([self.x, work.rows_at(self.x)])
         s, lam = eq.sign * (w[eq.entry] - eq.limit) / s_unit, dual.lam / lam_unit
@@ -70,7 +73,9 @@ class Path:
                 inside, s_margin * length * unit[:n], s_margin * lam_margin * length * strength
             )
         self._measure()
-        self._force_per_mu = max(self._force_size / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
+        self._residual_per_mu = (
+            max(self._residual_norm / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
+        )
 
     def _set_units(self, length: float, strength: float) -> None:
         n, stiffness = self.work.n, strength / length / self._unit**2
@@ -100,10 +105,10 @@ class Path:
         for share in 0.3 ** np.arange(30):
             gap = np.minimum(share * margin, (upper - lower) / 4)
             self.x = np.clip(inside + share * (wanted - inside), lower + gap, upper - gap)
-            force = self._unit[:n] * self.work.operator(self.x)
+            value = self._unit[:n] * self.work.operator(self.x)
             linear = self._unit[:n] * (np.abs(base) + np.abs(expected.apply(self.x - inside)))
-            if np.linalg.norm(force) <= 10 * np.linalg.norm(linear) or (
-                share < 1e-3 and np.isfinite(force).all()
+            if np.linalg.norm(value) <= 10 * np.linalg.norm(linear) or (
+                share < 1e-3 and np.isfinite(value).all()
             ):
                 break
         bounded = np.flatnonzero(eq.entry < n)
@@ -113,9 +118,9 @@ class Path:
         work, eq, n = self.work, self.equations, self.work.n
         self._w = w = np.concatenate([self.x, work.rows_at(self.x)])
         self._multipliers = eq.multipliers(self.lam, self.free)
-        self._force = work.operator(self.x) + self._multipliers[:n]
-        work.problem.K.T.add_to(self._multipliers[n:], self._force)
-        self._force_size = float(np.linalg.norm(self._unit[:n] * self._force))
+        self._dual_residual = work.operator(self.x) + self._multipliers[:n]
+        work.problem.K.T.add_to(self._multipliers[n:], self._dual_residual)
+        self._residual_norm = float(np.linalg.norm(self._unit[:n] * self._dual_residual))
         self._equal = w[eq.equal] - eq.lower[eq.equal]
         self._slack = eq.sign * (w[eq.entry] - eq.limit) - self.s
         self.mu = float(self.s @ self.lam) / max(eq.degree, 1)
@@ -137,21 +142,21 @@ class Path:
         if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free)) and min(primal, dual) > 0):
             return False
         if primal != dual and not self._linear_program:
-            # Unequal steps leave a force behind; they are worth it only while that stays in line with μ.
-            left = (1 - dual) * self._force + (primal - dual) * self.work.matrix.apply(step.x)
-            allowed = max((1 - min(primal, dual) / 2) * self._force_size, self._force_per_mu * self.mu)
+            # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
+            left = (1 - dual) * self._dual_residual + (primal - dual) * self.work.matrix.apply(step.x)
+            allowed = max((1 - min(primal, dual) / 2) * self._residual_norm, self._residual_per_mu * self.mu)
             if np.linalg.norm(self._unit[: self.work.n] * left) > allowed:
                 primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
-        force, force_size, mu, full = self._force, self._force_size, self.mu, primal
+        residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(40):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
             self._measure()
             if self.work.nonlinear:
-                self._absorb((1 - primal) * force)
-            allowed = max((1 - 0.1 * primal) * force_size, 3 * self._force_per_mu * min(mu, self.mu))
-            if not self.work.nonlinear or self._force_size <= allowed:
+                self._absorb((1 - primal) * residual)
+            allowed = max((1 - 0.1 * primal) * residual_norm, 3 * self._residual_per_mu * min(mu, self.mu))
+            if not self.work.nonlinear or self._residual_norm <= allowed:
                 break
             primal = dual = 0.6 * primal
         self.length = min(primal, dual)
@@ -165,7 +170,7 @@ class Path:
         if self._crawling >= _SHORT_STEPS_IN_A_ROW and self._widenings and not self.work.nonlinear:
             self._widen()
         self.moved = step.x, self.equations.multipliers(step.lam, step.free)[self.work.n :]
-        return math.isfinite(self._force_size + self.mu)
+        return math.isfinite(self._residual_norm + self.mu)
 
     def _absorb(self, expected: Vector) -> None:
         """The prices of x's bounds take up what F did beyond its linearisation, as far as they safely can."""
@@ -173,7 +178,7 @@ class Path:
         bounded = np.flatnonzero(eq.entry[: eq.sides] < self.work.n)
         entries, lam = eq.entry[bounded], self.lam[bounded]
         shares = lam / np.bincount(entries, lam)[entries]
-        change = eq.sign[bounded] * shares * (self._force - expected)[entries]
+        change = eq.sign[bounded] * shares * (self._dual_residual - expected)[entries]
         if bounded.size and np.isfinite(change).all():
             self.lam[bounded] += np.clip(change, -_ABSORBED * lam, lam)
             self._measure()
@@ -190,7 +195,7 @@ class Path:
     def _solve(
         self, target: Vector, accuracy: float = 1e-10, central: bool = True
     ) -> tuple[Step, float, float]:
-        step = self.equations.solve(self._force, self._equal, self._slack, target, accuracy)
+        step = self.equations.solve(self._dual_residual, self._equal, self._slack, target, accuracy)
         primal, dual = self._longest(step)
         if self.work.nonlinear or not self.equations.symmetric_cones:
             primal = dual = min(primal, dual)
