@@ -2,9 +2,13 @@
 
 BLAS threads wait by spinning, and NumPy and SciPy each have a pool. Alternating short calls make the pools
 fight, and if another process holds a core each call costs a scheduler's time slice: up to 100 times slower.
+
+The thread that sets the limit is the one that lifts it, in a `with` block. Nothing else is safe: some
+libraries keep a limit for each thread, and threadpoolctl 3.8 ignores every other thread until that block ends.
 """
 
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +19,20 @@ from threadpoolctl import ThreadpoolController
 LONG_CALL = 0.1
 """Seconds of dense work in one factorisation above which threads pay."""
 
-_lock = threading.Lock()
-_holders: list[Any] = []
+_owner = threading.Lock()
+_solves: list[None] = []  # one entry for each that is running, as appending and popping are atomic
+_this_thread = threading.local()
+
+
+def _after_fork() -> None:
+    """Solves on other threads do not exist in the child, so they cannot give the limit back."""
+    global _owner
+    if getattr(_this_thread, "limit", None) is None:
+        _owner = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @functools.cache
@@ -26,33 +42,34 @@ def _controller() -> ThreadpoolController:
 
 def is_held() -> bool:
     """Whether a solve is keeping BLAS to one thread."""
-    return bool(_holders)
+    return _owner.locked()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is process-wide, so solves in several threads share one, and the last to end lifts it."""
-    with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1))
+    """A solve that starts during another runs under that one's limit, for as long as it lasts."""
+    owns = _owner.acquire(blocking=False)
+    _solves.append(None)
     try:
-        yield
+        if owns:
+            with _controller().limit(limits=1) as _this_thread.limit:
+                yield
+        else:
+            yield
     finally:
-        with _lock:
-            limit = _holders.pop()
-            if not _holders:
-                limit.restore_original_limits()
+        _solves.pop()
+        if owns:
+            _this_thread.limit = None
+            _owner.release()
 
 
 @contextmanager
 def all_threads() -> Iterator[None]:
     """Inside `one_thread`, lifts the limit for a while if no other solve is running."""
-    with _lock:
-        lifted = len(_holders) == 1
-        if lifted:
-            _holders[0].restore_original_limits()
-    try:
+    limit: Any = getattr(_this_thread, "limit", None)
+    if limit is None or len(_solves) > 1:
         yield
-    finally:
-        with _lock:
-            if lifted and _holders:
-                _controller().limit(limits=1)
+        return
+    with _controller().limit():  # which puts back the limit that it finds
+        limit.restore_original_limits()
+        yield

@@ -5,15 +5,15 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from .kernel_cache import cache_on_disk
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **flags: Any) -> Function:
-    flags.update(nogil=True, error_model="numpy")
-    try:
-        return cast(Function, numba.njit(cache=True, **flags)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(Function, numba.njit(**flags)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+    cache_on_disk(compiled)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
