@@ -54,7 +54,7 @@ def test_a_wheel_works_where_no_cache_can_be_written(source, tmp_path):
         package.with_name("__pycache__").touch()
     blocked = str(site / "fbhf_model" / "__pycache__")
     solve_readme_model(site, tmp_path / "work", HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
@@ -67,13 +67,28 @@ def test_an_install_from_a_git_url_works(source, tmp_path):
 
 
 def test_importing_loads_no_heavy_library_and_keeps_the_default_solver():
+    """CVXPY imports every solver that it finds, so what it loaded is forgotten first."""
     program = """
 import sys, cvxpy as cp
-before = set(sys.modules)
+heavy = {"numba", "proxsuite", "matplotlib", "distributed"}
+hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in heavy}
 import fbhf_model
-print(sorted({"numba", "proxsuite", "matplotlib", "distributed"} & (set(sys.modules) - before)))
+print(sorted(heavy & set(sys.modules)))
+sys.modules.update(hidden)
 problem = cp.Problem(cp.Minimize(cp.norm(cp.Variable(2) - 1)))
 problem.solve()
 print(problem.solver_stats.solver_name)
 """
     assert run(sys.executable, "-c", program).splitlines() == ["[]", "CLARABEL"]
+
+
+def test_only_its_own_features_need_proxsuite():
+    program = """
+import sys
+sys.modules["proxsuite"] = None
+import cvxpy as cp, fbhf_model as fm
+x = cp.Variable(2)
+problem = fm.VariationalInequality(x - 1, x, [cp.sum(x) <= 1])
+print(*(row.status for row in fm.compare(problem, ["auto", "PROXQP"]).rows))
+"""
+    assert run(sys.executable, "-c", program).split() == ["optimal", "not_applicable"]
