@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..expressions.cvxpy_internals import Atom, atoms, children, hidden_arguments
+from ..expressions.cvxpy_internals import Atom, atoms, children, hidden_arguments, stored_value
 from ..expressions.degree import Survey
-from ..expressions.errors import ModelError
+from ..expressions.errors import ModelError, NotDCPError, UnsetParameterError
 from ..expressions.ids import check_ids
 from ..expressions.printing import name_of
 from ..expressions.values import numbers_in
@@ -44,13 +44,14 @@ def check_model(model: Model, survey: Survey, constants: Constants) -> None:
     check_ids([leaf for leaf in survey.leaves if type(leaf) is not cp.Constant])
     for leaf in survey.leaves:
         if isinstance(leaf, cp.Parameter):
+            check_has_value(leaf)
             constants.watch(leaf)
     for penalty in model.penalties:
         if not survey.is_affine(penalty) and not _holds(penalty, "is_convex", survey):
-            raise ModelError(_not_convex(penalty, model))
+            raise NotDCPError(_not_convex(penalty, model))
     for constraint in model.constraints:
         if not all(map(survey.is_affine, children(constraint))) and not _holds(constraint, "is_dcp", survey):
-            raise ModelError(f"The constraint {name_of(constraint)} is not DCP.{_cause(constraint)}")
+            raise NotDCPError(f"The constraint {name_of(constraint)} is not DCP.{_cause(constraint)}")
 
 
 def _holds_nan(value: Any) -> bool:
@@ -63,16 +64,25 @@ def _summand_with(leaf: Any, root: Any) -> Any:
     return next((t for t in terms if t is not leaf and any(node is leaf for node in postorder(t))), root)
 
 
-def _check_variable(variable: cp.Variable) -> None:
+def check_has_value(parameter: cp.Parameter) -> None:
+    if stored_value(parameter) is None:
+        raise UnsetParameterError(f"The parameter {parameter.name()} has no value.")
+
+
+def check_continuous(variable: cp.Variable) -> None:
     attributes = variable.attributes
     if any(attributes[name] is not False and attributes[name] is not None for name in ("integer", "boolean")):
         raise ModelError(
             f"{variable.name()} is an integer or boolean variable. Only continuous ones are supported."
         )
+
+
+def _check_variable(variable: cp.Variable) -> None:
+    check_continuous(variable)
     if variable.is_complex():
         raise ModelError(
-            f"{variable.name()} is a complex variable. Use two real ones for its real and imaginary parts, "
-            'or solver="FBHF" on a cp.Problem.'
+            f"{variable.name()} is a complex variable. Only a cp.Problem may have one. Use two real ones for "
+            "its real and imaginary parts."
         )
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from cvxpy import error
+
 from fbhf_solvers.runtime.errors import ModelError
 
 __all__ = ["ModelError", "NotMonotoneError"]
@@ -16,6 +18,26 @@ class NotMonotoneError(ModelError):
     def __init__(self, message: str, witness: Any = None) -> None:
         super().__init__(message)
         self.witness = witness
+
+
+class NotDCPError(ModelError, error.DCPError):
+    """An objective, a penalty or a constraint breaks the DCP rules."""
+
+
+class NotDGPError(ModelError, error.DGPError):
+    """`gp=True` was given for a problem that breaks the DGP rules."""
+
+
+class NotDQCPError(ModelError, error.DQCPError):
+    """`qcp=True` was given for a problem that breaks the DQCP rules."""
+
+
+class NotDPPError(ModelError, error.DPPError):
+    """`enforce_dpp=True` was given for a problem that breaks the DPP rules."""
+
+
+class UnsetParameterError(ModelError, error.ParameterError):
+    """A parameter has no value."""
 
 
 def not_convex(player: str, variables: Any, evidence: str) -> ModelError:

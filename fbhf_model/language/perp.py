@@ -53,7 +53,7 @@ class Pair:
         save_dual(self.condition, values.reshape(shape, order="F") if shape else values[0])
 
     def __repr__(self) -> str:
-        return f"{label(self.condition)}  ⊥  {label(self.bound)}"
+        return f"perp({label(self.condition)}, {label(self.bound)})"
 
 
 @dataclass(frozen=True)

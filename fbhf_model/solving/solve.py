@@ -11,11 +11,12 @@ import cvxpy as cp
 from fbhf_solvers.problem.options import parse_options
 
 from ..compiler.model import Model
-from ..expressions.cvxpy_internals import SolverStats, dense_value
+from ..expressions.cvxpy_internals import SolverStats
 from ..expressions.deadline import CompiledTooLong, compiling_until
 from ..expressions.degree import TOO_DEEP
 from ..expressions.errors import ModelError
-from ..expressions.walking import postorder
+from .convex_forms import convex_form, forms_of
+from .convex_forms import require_parameter_values as require_parameter_values
 
 if TYPE_CHECKING:
     from .session import Session
@@ -31,38 +32,34 @@ class Solved:
 
 
 def model_of(problem: Any) -> Model:
-    """For one of our problems or a `cp.Problem`."""
-    if not isinstance(problem, cp.Problem):
-        if not hasattr(problem, "_model"):
-            raise ModelError(
-                f"Expected a problem, such as fm.Inclusion or cp.Problem, not {type(problem).__name__}."
-            )
-        return problem._model()
-    objective, constraints = problem.objective.expr, tuple(problem.constraints)
-    variables, seen = [], set[int]()
-    for root in (objective, *constraints):
-        for node in postorder(root, seen):
-            seen.add(id(node))
-            if not node.args and isinstance(node, cp.Variable):
-                variables.append(node)
-    penalty = objective if isinstance(problem.objective, cp.Minimize) else -objective
-    return Model(tuple(variables), (), (penalty,), constraints, value=objective, optimisation=True)
+    """For one of our problems or a `cp.Problem`. A complex or geometric one gives that of its convex form."""
+    return _model_as_written(convex_form(problem))
 
 
 def session_of(problem: Any) -> "Session":
+    return _session_as_written(convex_form(problem))
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, cp.Problem) and not hasattr(problem, "_model"):
+        raise ModelError(
+            f"Expected a problem, such as fm.Inclusion or cp.Problem, not {type(problem).__name__}."
+        )
+
+
+def _model_as_written(problem: Any) -> Model:
+    require_problem(problem)
+    return forms_of(problem).model if isinstance(problem, cp.Problem) else problem._model()
+
+
+def _session_as_written(problem: Any) -> "Session":
     session = getattr(problem, _SESSION, None)
     if session is None:
         from .session import Session
 
-        session = Session(model_of(problem))
+        session = Session(_model_as_written(problem))
         setattr(problem, _SESSION, session)
     return session
-
-
-def require_parameter_values(problem: Any) -> None:
-    for parameter in problem.parameters():
-        if dense_value(parameter) is None:
-            raise ModelError(f"The parameter {parameter.name()} has no value.")
 
 
 @contextmanager
@@ -78,10 +75,13 @@ def solve_model(owner: Any, options: Mapping[str, Any]) -> Solved:
     """Compiles on the first call. Variables and multipliers are written only if nothing is raised."""
     started = perf_counter()
     checked = parse_options(options)
-    session = session_of(owner)
+    session = _session_as_written(owner)
     try:
         with deep_nesting_refused(), compiling_until(started + checked.time_limit):
             compiled = session.compiled()
+    except ModelError:
+        require_parameter_values(owner)  # as CVXPY does first, with its class of error
+        raise
     except CompiledTooLong:
         return Solved(*session.stop_at_start(perf_counter() - started))
     return Solved(*session.solve(compiled, checked, started))

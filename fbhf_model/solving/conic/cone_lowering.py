@@ -23,12 +23,12 @@ _DENSE_SHARE = 0.5  # of a matrix's entries, above which BLAS beats a sparse pro
 @dataclass(frozen=True, eq=False)
 class Lowered:
     problem: Problem
-    _linear: TwoSidedRows
+    linear: TwoSidedRows
 
     def duals(self, outcome: Outcome) -> Vector:
         """The vector in the dual cone, one entry for each of CVXPY's rows."""
-        count = self._linear.rows.size
-        linear = self._linear.multipliers(outcome.normal, outcome.y[:count])
+        count = self.linear.rows.size
+        linear = self.linear.multipliers(outcome.normal, outcome.y[:count])
         return 0.0 - np.concatenate([linear, outcome.y[count:]])
 
 
@@ -41,7 +41,7 @@ class Program:
     def lower(self, data: ConeData) -> Lowered:
         size, count = data.c.size, data.linear_rows
         matrix, linear_rows = self._part(_matrix_and_rows, data.A, data.equalities, count)
-        linear = linear_rows.reduce(data.b[:count], data.lower, data.upper)
+        linear = linear_rows.reduce(data.b[:count])
         problem = Problem(
             offset=data.c,
             psd=self._part(_quadratic, data.P, size),

@@ -6,8 +6,9 @@ from typing import Any
 
 from fbhf_solvers.problem.options import parse_options
 
-from ...expressions.cvxpy_internals import ConeSolution, ConeSolver
+from ...expressions.cvxpy_internals.cone_solver import ConeSolution, ConeSolver, called_by_bisection
 from ...expressions.errors import ModelError
+from ..messages import warn_if_inaccurate
 
 _CITATION = """
 @article{bellocruz_hazaimah_three_operator,
@@ -25,6 +26,8 @@ class FBHF(ConeSolver):
     passes no options of its own.
     """
 
+    _WARNS = True
+
     def __init__(self, **options: Any) -> None:
         super().__init__()
         parse_options(options)
@@ -38,7 +41,9 @@ class FBHF(ConeSolver):
         return hash(self.name())
 
     def __repr__(self) -> str:
-        return f"FBHF({', '.join(f'{name}={value!r}' for name, value in self.options.items())})"
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.options.items())})"
+        )
 
     def name(self) -> str:
         return "FBHF"
@@ -65,11 +70,36 @@ class FBHF(ConeSolver):
         options = parse_options(given)
 
         from .cone_session import Session
+        from .level_query import decide
 
+        if self._answers_a_bisection(data):
+            return decide(data, options, started)
         cache = {} if solver_cache is None else solver_cache
         if not options.warm_start or self.name() not in cache:
             cache[self.name()] = Session()
-        return cache[self.name()].solve(data, options, started)
+        outcome, solution = cache[self.name()].solve(data, options, started)
+        if self._WARNS:
+            warn_if_inaccurate(outcome)
+        return solution
+
+    def _answers_a_bisection(self, data: dict[str, Any]) -> bool:
+        return not data["c"].any() and called_by_bisection()
+
+
+class StepSolver(FBHF):
+    """For the steps of our own bisection, which gives its own warning.
+
+    The first step has no level. It is a plain solve, so that only a certificate can call the problem infeasible.
+    """
+
+    _WARNS = False
+
+    def __init__(self, has_level: bool) -> None:
+        super().__init__()
+        self._has_level = has_level
+
+    def _answers_a_bisection(self, data: dict[str, Any]) -> bool:
+        return self._has_level
 
 
 def _one_spelling(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -50,19 +50,19 @@ class LinearRows:
         columns[wide], slopes[wide] = size + group, signs
         selection = sp.csr_array((slopes, columns, np.arange(count + 1)), shape=(count, size + distinct.size))
         self._bounds = BoundRows(selection)
-        self._distinct = wide[distinct]
+        self._size, self._distinct = size, wide[distinct]
         self._upper = np.where(np.arange(count) < equalities, 0.0, np.inf)
 
-    def reduce(self, b: Vector, x_lower: Vector, x_upper: Vector) -> TwoSidedRows:
+    def reduce(self, b: Vector) -> TwoSidedRows:
         """`b` may be +inf on inequalities, which frees the row."""
-        size, free = x_lower.size, b == np.inf
-        unbounded = np.full(self._distinct.size, np.inf)
+        size, free = self._size, b == np.inf
+        unbounded = np.full(size + self._distinct.size, np.inf)
         split = self._bounds.split(
             np.where(free, 0.0, b),
             np.where(free, -np.inf, 0.0),
             self._upper,
-            np.concatenate([x_lower, -unbounded]),
-            np.concatenate([x_upper, unbounded]),
+            -unbounded,
+            unbounded,
         )
         bounded = np.flatnonzero((split.lower[size:] > -np.inf) | (split.upper[size:] < np.inf))
         lower, upper = split.lower[size + bounded], split.upper[size + bounded]

@@ -69,8 +69,7 @@ FAULTS = {
     r"norm\(x, 2\) == 1 is not DCP": lambda x: (0, [cp.norm(x) == 1]),
     "count is an integer": lambda x: (x[0] + cp.Variable(integer=True, name="count"), []),
     "some is an integer": lambda x: (x[0], [x == cp.Variable(2, boolean=[(0,)], name="some")]),
-    "z is a complex variable": lambda x: (x[0] + cp.abs(cp.Variable(complex=True, name="z")), []),
-    "is complex": lambda x: (cp.norm(x - 1j), []),
+    "n is an integer": lambda x: (cp.norm(x - 1j) + cp.Variable(integer=True, name="n"), []),
     "not a convex constraint": lambda x: (0, [cp.FiniteSet(x, [0, 1])]),
 }
 

@@ -204,9 +204,64 @@ def test_bounds_that_cvxpy_infers_wrongly_are_not_used(atom):
     assert problem.solve(solver="FBHF") == pytest.approx(cp.sum(atom(np.array([1.0, -3.0]))).value, rel=1e-6)
 
 
-def test_the_method_route_points_geometric_programs_to_the_solver():
-    x = cp.Variable(pos=True)
-    problem = cp.Problem(cp.Minimize(x), [x >= 2])
-    with pytest.raises(fm.ModelError, match='solver="FBHF"'):
-        problem.solve(method="fbhf", gp=True)
-    assert problem.solve(method="fbhf", gp=False, ignore_dpp=True) == pytest.approx(2)
+def test_a_subclass_may_have_any_name():
+    class Renamed(fm.FBHF):
+        def name(self):
+            return "RENAMED"
+
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.abs(np.tri(2) @ x / 7 - 3)) + cp.sum_squares(x) / 50))
+    assert_matches_clarabel(problem, Renamed())
+    assert problem.solver_stats.solver_name == "RENAMED"
+
+
+def test_cvxpy_is_not_patched():
+    from cvxpy.utilities.solver_context import SolverInfo
+
+    for owner in (cp.Problem, SolverInfo):
+        for member in vars(owner).values():
+            code = getattr(getattr(member, "fget", member), "__code__", None)
+            assert code is None or "fbhf_model" not in code.co_filename
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_hold_exactly(seed):
+    rng = np.random.default_rng(seed)
+    low, top = -rng.random(8) / 3, cp.Parameter(8, value=rng.random(8) / 7)
+    x, y = cp.Variable(8, bounds=[low, top]), cp.Variable(8, nonneg=True)
+    cost = cp.norm(rng.normal(size=(12, 16)) @ cp.hstack([x, y]) - 9 * rng.normal(size=12))
+    cp.Problem(cp.Minimize(cost + cp.sum(cp.power(x + y + 0.1, 1.5)))).solve(solver="FBHF", tol=1e-3)
+    assert (low <= x.value).all() and (x.value <= top.value).all() and (y.value >= 0).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "atom",
+    [lambda u: u**1.5, lambda u: u**2.5, lambda u: 60 * u - cp.entr(u)],
+)
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_value_is_finite_where_many_domains_end(atom, seed, mixed):
+    rng, x = np.random.default_rng(seed), cp.Variable(5)
+    A, corner = np.eye(5) + mixed * rng.normal(size=(5, 5)) / 4, rng.normal(size=5)
+    slack = A @ x - A @ corner
+    constraints = [x[0] - x[1] <= corner[0] - corner[1] + 1]
+    problem = cp.Problem(cp.Minimize(cp.sum(atom(slack)) + cp.sum(slack) + 1), constraints)
+    assert problem.solve(solver="FBHF") == pytest.approx(1, abs=1e-3)
+
+
+def test_each_solve_starts_from_the_values_that_are_set():
+    X = cp.Variable((2, 2))
+    problem = cp.Problem(cp.Maximize(cp.sum(X)), [cp.sum(X) <= 10, X >= 0])
+    for start in ([[1.0, 2], [3, 4]], [[1.0, 2], [3, 4]], [[7.0, 0], [2, 1]]):
+        X.value = np.array(start)
+        problem.solve(solver="FBHF")
+        assert X.value == pytest.approx(np.array(start), abs=1e-4)
+    problem.solve(solver="FBHF", warm_start=False)
+    assert X.value == pytest.approx(2.5, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "word"), [({"max_iters": 1}, "max_iters"), ({"time_limit": 0}, "time")])
+def test_a_limit_is_named_at_the_users_line(limit, word):
+    with pytest.warns(UserWarning) as caught:
+        parametric_qp()[0].solve(solver="FBHF", **limit)
+    assert [w.filename for w in caught if word in str(w.message)] == [__file__]

@@ -5,14 +5,14 @@ from cvxpy.tests import solver_test_helpers as helpers
 
 import fbhf_model as fm
 
-# One is written for SDPA, and the other for CVXPY's QP interface.
-NOT_FOR_A_CONIC_SOLVER = {"test_lp_7", "test_qp_bound_attr"}
+# The first is written for SDPA, and the others for solvers that take bounds apart from the rows.
+NOT_FOR_THIS_SOLVER = {"test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"}
 TESTS = [
     pytest.param(getattr(group, name), id=name)
     for title, group in vars(helpers).items()
     if title.startswith("StandardTest")
     for name in vars(group)
-    if name.startswith("test_") and not name.startswith("test_mi_") and name not in NOT_FOR_A_CONIC_SOLVER
+    if name.startswith("test_") and not name.startswith("test_mi_") and name not in NOT_FOR_THIS_SOLVER
 ]
 
 

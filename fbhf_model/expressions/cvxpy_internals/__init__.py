@@ -1,10 +1,10 @@
-"""Every use of CVXPY's non-public parts, so that a new CVXPY can break only this module."""
+"""Every use of CVXPY's non-public parts, so that a new CVXPY can break only this package."""
 
-import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -25,20 +25,17 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.constraints.psd import SvecPSD
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
-from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.reductions.solution import Solution
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
-from cvxpy.utilities.psd_utils import TriangleKind
-from cvxpy.utilities.solver_context import SolverInfo
+
+from .cone_solver import ConeSolution as ConeSolution
+from .cone_solver import ConeSolver as ConeSolver
 
 atoms = SimpleNamespace(
     **{
@@ -130,6 +127,31 @@ def save_value(variable: cp.Variable, value: Any) -> None:
     variable.save_value(value)
 
 
+def value_restorer(leaf: Any) -> Any:
+    """A function of a leaf that gives it the value that this one has now. It can be pickled."""
+    return partial(_put_value, leaf._value)
+
+
+def _put_value(value: Any, leaf: Any) -> None:
+    leaf._value = value
+
+
+def assign_value(parameter: cp.Parameter, value: Any) -> None:
+    """Checked, as by the setter. A parameter with `sparsity=` takes any matrix that is zero off its pattern."""
+    pattern = parameter.sparse_idx
+    if pattern is None or value is None:
+        parameter.value = value
+        return
+    if value.shape != parameter.shape:
+        raise ValueError(f"its shape is {value.shape}, not {parameter.shape}.")
+    if sp.issparse(value):
+        value = sp.csr_array(value) if value.ndim == 2 else value.toarray()
+    entries = np.ravel(value[pattern])
+    if (value != 0).sum() != np.count_nonzero(entries):
+        raise ValueError("it must be zero outside the sparsity pattern.")
+    parameter.value_sparse = sp.coo_array((entries, pattern), shape=parameter.shape)
+
+
 def save_dual(constraint: cp.Constraint, value: Any) -> None:
     """Store a multiplier in the layout that the constraint's class expects, or clear it with None."""
     if value is not None:
@@ -188,98 +210,3 @@ def approximated_cone(constraint: cp.Constraint) -> list[cp.Constraint] | None:
 
 def skip_ids_to(number: int) -> None:
     ID_COUNTER.count = max(ID_COUNTER.count, number)
-
-
-class ConeSolution(NamedTuple):
-    status: str
-    x: Any
-    duals: Any
-    value: float
-    stats: SolverStats
-
-
-class ConeSolver(ConicSolver):
-    """CVXPY's side of a conic solver. `solve_via_data` returns a `ConeSolution`."""
-
-    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD, cp.ExpCone, cp.PowCone3D]
-    BOUNDED_VARIABLES = True
-    EXP_CONE_ORDER = [0, 1, 2]
-    PSD_TRIANGLE_KIND = TriangleKind.LOWER
-    PSD_SQRT2_SCALING = True
-
-    def supports_quad_obj(self) -> bool:
-        return True
-
-    def register(self) -> None:
-        """Makes the name work in `solver=`, without making this solver a default."""
-        SOLVER_MAP_CONIC[self.name()] = self
-        # A solver that takes bounds is also sent bounds inferred for auxiliary variables. Those are wrong for
-        # exp(A @ x / 3) with x free, where 0 * inf ends as 0, so they are turned off for this solver alone.
-        SolverInfo.solver_supports_bounds = property(
-            lambda info: info.solver_name != self.name() and vars(info)["solver_supports_bounds"],
-            lambda info, value: vars(info).update(solver_supports_bounds=value),
-        )
-        _keep_finite_values(self.name())
-
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The inherited data and the objective's constant, without the slicing that dominates a small re-solve."""
-        program, data, inverse = self._prepare_data_and_inv_data(problem)
-        values = np.ones(program.total_param_size + 1)
-        for parameter in program.parameters:
-            start = program.param_id_to_col[parameter.id]
-            values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
-        size = program.x.size
-        cost = program.q @ values
-        data["A"], data["b"] = _at_parameters(program.reduced_A, values, size, -1.0)
-        data["c"], data["offset"] = cost[:size], cost[size]
-        if program.P is not None:
-            data["P"] = _at_parameters(program.reduced_P, values, size, 1.0)[0]
-        for key, tensor in (("lower_bounds", program.lb_tensor), ("upper_bounds", program.ub_tensor)):
-            data[key] = getattr(program, key) if tensor is None else np.ravel(tensor @ values)
-        return data, inverse
-
-    def invert(self, solution: ConeSolution, inverse_data: Any) -> Solution:
-        status, x, dual_vector, value, stats = solution
-        attributes = {
-            cp.settings.SOLVE_TIME: stats.solve_time,
-            cp.settings.SETUP_TIME: stats.setup_time,
-            cp.settings.NUM_ITERS: stats.num_iters,
-            cp.settings.EXTRA_STATS: stats.extra_stats,
-        }
-        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = {} if dual_vector is None else get_dual_values(dual_vector, extract_dual_value, constraints)
-        if status in cp.settings.SOLUTION_PRESENT:
-            return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, attributes)
-        return failure_solution(status, attributes, duals)
-
-
-def _keep_finite_values(solver_name: str) -> None:
-    """CVXPY evaluates the objective afresh, and gets NaN a rounding error outside an atom's domain.
-
-    An exact boundary point, which this solver prefers, often is. Then the solver's own value stands.
-    """
-    unpack_results = cp.Problem.unpack_results
-
-    @functools.wraps(unpack_results)
-    def unpack_finite_results(problem: Any, solution: Any, chain: Any, inverse_data: Any) -> None:
-        unpack_results(problem, solution, chain, inverse_data)
-        if (
-            chain.solver.name() == solver_name
-            and problem.status == cp.OPTIMAL
-            and not np.isfinite(problem.value)
-        ):
-            problem._value = problem.solution.opt_val
-
-    cp.Problem.unpack_results = unpack_finite_results  # type: ignore[method-assign]
-
-
-def _at_parameters(tensor: Any, values: Any, columns: int, sign: float) -> tuple[Any, Any]:
-    """(sign * M, v) for the matrix [M v], or M alone, that `tensor` gives at the parameters' values."""
-    tensor.cache()
-    if tensor.problem_data_index is None:
-        return sp.csc_array((0, columns)), np.zeros(0)
-    indices, starts, (rows, _) = tensor.problem_data_index
-    entries, stop = tensor.reduced_mat @ values, starts[columns]
-    last = np.zeros(rows)
-    last[indices[stop:]] = entries[stop:]
-    return sp.csc_array((sign * entries[:stop], indices[:stop], starts[: columns + 1]), (rows, columns)), last

@@ -1,0 +1,105 @@
+"""CVXPY's reductions of complex, geometric and quasiconvex problems to real, convex ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.dqcp2dcp.dqcp2dcp import Dqcp2Dcp
+from cvxpy.reductions.solution import Solution
+
+from . import dense_value, values_kept
+
+
+class ChangeOfVariables:
+    """`convex` is `problem` in its variables' logarithms if `gp`, and else in their real and imaginary parts."""
+
+    def __init__(self, problem: cp.Problem, gp: bool) -> None:
+        self.problem, self.gp = problem, gp
+        self._reduction = Dgp2Dcp() if gp else Complex2Real()
+        self.convex, self._inverse = self._reduction.apply(problem)
+        self.replaced: dict[cp.Variable, Any] = self._reduction.canon_methods._variables
+        """The variables of `problem` that are not in `convex`."""
+        for variable, parts in self.replaced.items():
+            for name, part in [("log", parts)] if gp else zip(("real", "imag"), parts):
+                if part is not None:
+                    part._name = f"{name}({variable.name()})"
+
+    def update_parameters(self) -> None:
+        self._reduction.update_parameters(self.problem)
+
+    def forward(self, variable: cp.Variable, value: Any) -> dict[cp.Variable, Any]:
+        """What a value of one variable of `problem`, or None, is in `convex`."""
+        if variable not in self.replaced:
+            return {variable: value}
+        parts = self.replaced[variable]
+        if self.gp:
+            with np.errstate(all="ignore"):
+                return {parts: None if value is None else np.asarray(np.log(value))}
+        values: list[Any] = [None, None]
+        if value is not None:
+            values = [np.array(np.real(value), dtype=float), np.array(np.imag(value), dtype=float)]
+            if variable.is_hermitian():
+                values[1] = values[1][np.triu_indices(variable.shape[0], 1)]
+        return {part: entries for part, entries in zip(parts, values) if part is not None}
+
+    def back(self, values: Mapping[cp.Variable, Any]) -> dict[cp.Variable, Any]:
+        """The point of `problem` for one of `convex`."""
+        primal = dict.fromkeys((v.id for v in self.convex.variables()), 0.0) | {
+            variable.id: value for variable, value in values.items()
+        }
+        found = self._inverted(Solution(cp.OPTIMAL, 0.0, primal, {}, {})).primal_vars
+        return {variable: found[variable.id] for variable in self.problem.variables()}
+
+    def write_back(self, status: str, value: float | None) -> float | None:
+        """Moves the values and multipliers of `convex` to `problem`, and gives the objective's value there."""
+        has_point = status in cp.settings.SOLUTION_PRESENT
+        primal = {v.id: dense_value(v) for v in self.convex.variables()} if has_point else {}
+        duals = {c.id: c.dual_value for c in self.convex.constraints} if value is not None else {}
+        duals = {key: dual for key, dual in duals.items() if dual is not None}
+        solution = self._inverted(Solution(status, value or 0.0, primal, duals, {}))
+        for variable in self.replaced:
+            variable.save_value(np.asarray(solution.primal_vars[variable.id]) if has_point else None)
+        for constraint in self.problem.constraints:
+            dual = solution.dual_vars.get(constraint.id)
+            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
+            for multiplier, part in zip(constraint.dual_variables, parts):
+                multiplier.save_value(part)
+        return None if value is None else float(solution.opt_val)
+
+    def _inverted(self, solution: Solution) -> Solution:
+        with np.errstate(over="ignore"):
+            return self._reduction.invert(solution, self._inverse)
+
+
+class LevelSets:
+    """The sets on which a quasiconvex problem's objective, negated if it is maximised, is at most a level."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.cost = -problem.objective.expr if self.sense < 0 else problem.objective.expr
+        # CVXPY takes a side that is infinite at the variables' current values for an infinite constant.
+        with values_kept(problem.variables()):
+            for variable in problem.variables():
+                variable.save_value(None)
+            self._family = Dqcp2Dcp().apply(cp.Problem(cp.Minimize(self.cost), problem.constraints))[0]
+        self._feasible, self._level, self.tighten_low, self.tighten_high = self._family._bisection_data
+
+    def at(self, level: float | None) -> cp.Problem:
+        """A problem with no objective. With no level, it has the constraints alone."""
+        if level is not None:
+            self._level.value = level
+        problem = self._feasible if level is None else self._family
+        if not problem._lazy_constraints:
+            return problem
+        return cp.Problem(
+            cp.Minimize(0), problem.constraints + [make() for make in problem._lazy_constraints]
+        )
+
+
+def solve_quietly(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> Solution:
+    """Through CVXPY's cones, with no warning and without writing to the variables."""
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=not problem.is_dpp())
+    return chain.invert(chain.solve_via_data(problem, data, True, False, options), inverse)
