@@ -19,9 +19,10 @@ import scipy.sparse as sp
 from fbhf_solvers.problem.options import parse_options
 from fbhf_solvers.problem.result import Progress
 
-from ..expressions.cvxpy_internals import dense_value, values_kept
+from ..expressions.cvxpy_internals import assign_value, dense_value, value_restorer, values_kept
 from ..expressions.errors import ModelError, NotMonotoneError
-from ..solving.solve import _SESSION, model_of
+from ..solving.keywords import read_keywords
+from ..solving.solve import _SESSION, require_problem
 from .parcel import Parcel
 
 _MOST_TASKS = 64  # each carries the whole problem
@@ -58,8 +59,8 @@ def sweep(
     there is none, compiles the problem once and starts each solve from its last. `options` are those of
     `solve()`. A scenario that fails is a result with an `error`. `problem` is left as it was.
     """
-    parse_options(options)
-    model_of(problem)  # refuses what is not a problem
+    require_problem(problem)
+    parse_options(read_keywords(problem, (), options).options if isinstance(problem, cp.Problem) else options)
     if executor is not None and not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
     if not isinstance(scenarios, Iterable):
@@ -107,17 +108,17 @@ class _Job:
             vars(self.problem).pop(_SESSION, None)
         self.variables, self.constraints = problem.variables(), list(problem.constraints)
         self.parameters = [p for p in problem.parameters() if not isinstance(p, cp.CallbackParam)]
-        self.defaults = [dense_value(parameter) for parameter in self.parameters]
+        self.restorers = [value_restorer(parameter) for parameter in self.parameters]
 
     def solve(self, scenario: _Scenario) -> ScenarioResult:
         if isinstance(scenario, ModelError):
             return ScenarioResult(cp.SOLVER_ERROR, error=scenario)
         try:
-            for place, (parameter, default) in enumerate(zip(self.parameters, self.defaults)):
+            for place, (parameter, restore) in enumerate(zip(self.parameters, self.restorers)):
                 if place in scenario:
                     _assign(parameter, scenario[place])
                 else:
-                    parameter.save_value(default)
+                    restore(parameter)
             value = self.problem.solve(**self.options)
         except Exception as error:
             return ScenarioResult(cp.SOLVER_ERROR, error=error)
@@ -140,7 +141,7 @@ class _Job:
 
 def _assign(parameter: cp.Parameter, value: Any) -> None:
     try:
-        parameter.value = value if value is None or sp.issparse(value) else np.asarray(value) * 1.0
+        assign_value(parameter, value if value is None or sp.issparse(value) else np.asarray(value) * 1.0)
     except (TypeError, ValueError) as error:
         raise ModelError(f"The scenario's value for {parameter.name()} cannot be used: {error}") from None
 

@@ -9,6 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ...expressions.cvxpy_internals.reductions import LevelSets
+
 PEERS = ("CLARABEL", "SCS", "OSQP", "PROXQP", "HIGHS", "PIQP")
 
 _FIRST_ORDER = ("SCS", "OSQP", "PROXQP")
@@ -21,6 +23,8 @@ _TIME_LIMIT = {
     "HIGHS": "time_limit",
 }
 _DENSE_PROXQP = 1000  # variables and rows, up to which ProxQP's dense class is used
+_PROXQP_AS_IN_CVXPY = {"eps_abs": 1e-8, "eps_rel": 0.0}
+_PROXQP_CERTIFICATES = {"eps_primal_inf": 1e-14}  # at its default of 1e-4 it calls feasible LPs infeasible
 
 
 class NotApplicable(Exception):
@@ -31,7 +35,14 @@ def installed() -> list[str]:
     return [name for name in PEERS if name in cp.installed_solvers()]
 
 
-def solve(problem: cp.Problem, name: str, time_limit: float = math.inf, defaults: bool = False) -> None:
+def solve(
+    problem: cp.Problem,
+    name: str,
+    time_limit: float = math.inf,
+    defaults: bool = False,
+    gp: bool = False,
+    qcp: bool = False,
+) -> None:
     """A cold solve. First-order solvers get our default tolerance, unless `defaults` is set."""
     options: dict[str, Any] = {}
     if name in _FIRST_ORDER and not defaults:
@@ -43,13 +54,17 @@ def solve(problem: cp.Problem, name: str, time_limit: float = math.inf, defaults
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            data, chain, inverse = problem.get_problem_data(name, ignore_dpp=True, solver_opts=options)
+            if qcp:  # CVXPY's bisection passes no options on, and hides a solver's refusal
+                LevelSets(problem).at(0.0).get_problem_data(name)
+                problem.solve(solver=name, qcp=True)
+                return
+            data, chain, inverse = problem.get_problem_data(name, gp, ignore_dpp=True, solver_opts=options)
         except cp.SolverError as error:
-            if "cannot solve" not in str(error):
+            if "cannot solve" not in str(error) and "must be a conic solver" not in str(error):
                 raise
             raise NotApplicable("it does not take this problem's cones") from None
-        if name == "PROXQP" and data["n_var"] + data["n_eq"] + data["n_ineq"] > _DENSE_PROXQP:
-            solution = _sparse_proxqp(data, options)
+        if name == "PROXQP" and isinstance(data, dict):
+            solution = _proxqp(data, options)
         else:
             solution = chain.solve_via_data(problem, data, False, False, options)
         problem.unpack_results(solution, chain, inverse)
@@ -62,23 +77,29 @@ def warm_up(name: str) -> None:
     solve(cp.Problem(cp.Minimize(cp.norm1(x - 1)), [cp.sum(x) <= 1]), name)
 
 
-def _sparse_proxqp(data: dict[str, Any], options: dict[str, Any]) -> Any:
-    """CVXPY's own call of the sparse class fails. That class takes bounds only as rows."""
+def _proxqp(data: dict[str, Any], options: dict[str, Any]) -> Any:
+    """CVXPY's own call drops `eps_primal_inf`, and fails for the sparse class, which takes bounds only as rows."""
     from proxsuite import proxqp
 
-    size = data["n_var"]
+    size, equalities, count = data["n_var"], data["n_eq"], data["n_ineq"]
     low, high = (
         np.full(size, default) if data.get(key) is None else data[key]
         for key, default in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
     )
     bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
-    rows = sp.vstack([data["F"], sp.eye_array(size, format="csr")[bounded]])
-    lower = np.concatenate([np.full(data["n_ineq"], -np.inf), low[bounded]])
-    upper = np.concatenate([data["G"], high[bounded]])
-    qp = proxqp.sparse.QP(size, data["n_eq"], lower.size)
-    for option, value in options.items():
+    rows, lower, upper, box = data["F"], np.full(count, -np.inf), data["G"], {}
+    if size + equalities + count <= _DENSE_PROXQP:
+        qp = proxqp.dense.QP(size, equalities, count, bool(bounded.size))
+        box = {"l_box": low, "u_box": high} if bounded.size else {}
+        options = _PROXQP_AS_IN_CVXPY | options
+        H, A, C = (matrix.toarray() for matrix in (data["P"], data["A"], rows))
+    else:
+        qp = proxqp.sparse.QP(size, equalities, count + bounded.size)
+        rows = sp.vstack([rows, sp.eye_array(size, format="csr")[bounded]])
+        lower, upper = np.concatenate([lower, low[bounded]]), np.concatenate([upper, high[bounded]])
+        H, A, C = (sp.csc_matrix(matrix) for matrix in (data["P"], data["A"], rows))
+    for option, value in (options | _PROXQP_CERTIFICATES).items():
         setattr(qp.settings, option, value)
-    hessian, equalities, rows = (sp.csc_matrix(matrix) for matrix in (data["P"], data["A"], rows))
-    qp.init(hessian, data["q"], equalities, data["b"], rows, lower, upper)
+    qp.init(H, data["q"], A, data["b"], C, lower, upper, **box)
     qp.solve()
     return qp.results

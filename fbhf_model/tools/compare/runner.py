@@ -14,6 +14,7 @@ from fbhf_solvers.problem.options import ALGORITHMS
 
 from ...expressions.cvxpy_internals import dense_value
 from ...expressions.errors import ModelError
+from ...solving.convex_forms import forms_of
 from ...solving.solve import model_of
 from ..parcel import Parcel
 from ..verify import independent_residual
@@ -42,6 +43,7 @@ class Runner:
         self._parcel = Parcel(problem)
         self._worker = Worker() if killable else None
         self._checks_in_time = True
+        self._is_quasiconvex = "qcp" in _keywords(problem)
 
     def __enter__(self) -> "Runner":
         return self
@@ -86,6 +88,8 @@ class Runner:
             return f"no convex reformulation: {error}"
 
     def _checked(self, row: Row, values: list[Any], limit: float) -> Row:
+        if self._is_quasiconvex:
+            return row.noted("not checked: a quasiconvex problem has no residual")
         reason = "the check takes too long for the time limit"
         try:
             if self._checks_in_time:
@@ -95,7 +99,7 @@ class Runner:
             self._checks_in_time = False
         except Exception as error:
             reason = _reason(error)
-        return replace(row, note="; ".join(filter(None, [row.note, f"not checked: {reason}"])))
+        return row.noted(f"not checked: {reason}")
 
     def _run(self, job: Callable[..., Any], *arguments: Any, limit: float) -> Any:
         if self._worker is not None:
@@ -110,9 +114,15 @@ def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, JobFailed) else describe(error)
 
 
+def _keywords(problem: Any) -> dict[str, Any]:
+    """`gp=True` or `qcp=True`, for a problem that needs one."""
+    keyword = forms_of(problem).keyword if isinstance(problem, cp.Problem) else None
+    return {keyword: True} if keyword else {}
+
+
 def _solve_ours(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attempt:
     problem = parcel.open()
-    route = {"method": "fbhf"} if isinstance(problem, cp.Problem) else {}
+    route = {"method": "fbhf", **_keywords(problem)} if isinstance(problem, cp.Problem) else {}
     with clock:
         problem.solve(algorithm=name, warm_start=False, time_limit=limit, **route)
     stats = problem.solver_stats
@@ -125,10 +135,11 @@ def _solve_ours(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attem
 
 def _solve_peer(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attempt:
     problem, form = parcel.open()
+    keywords = _keywords(problem)
     peers.warm_up(name)
     try:
         with clock:
-            peers.solve(form.program, name, limit)
+            peers.solve(form.program, name, limit, **keywords)
     except peers.NotApplicable as error:
         return Row(name, NOT_APPLICABLE, note=str(error)), None
     status, value = form.statuses.get(form.program.status, form.program.status), form.program.value
@@ -137,7 +148,7 @@ def _solve_peer(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attem
         if status in _HAS_POINT:
             form.recover()
         value = None if value is None else value.value
-    iterations = form.program.solver_stats.num_iters
+    iterations = form.program.solver_stats and form.program.solver_stats.num_iters
     row = Row(name, status, clock.seconds, iterations and int(iterations), _number(value), note=form.note)
     return _with_values(row, problem)
 

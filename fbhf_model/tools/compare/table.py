@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 _HEADER = ("solver", "status", "time (s)", "iterations", "value", "residual", "note")
@@ -26,6 +26,10 @@ class Row:
     note: str = ""
     history: tuple[tuple[int, float, float], ...] = field(default=(), repr=False)
     """(iteration, seconds, the solver's own residual), for our algorithms."""
+
+    def noted(self, remark: str) -> "Row":
+        """A copy with `remark` added to its note."""
+        return replace(self, note="; ".join(filter(None, [self.note, remark])))
 
     def _cells(self) -> list[str]:
         numbers = ((self.time, ".3g"), (self.iterations, "d"), (self.value, ".7g"), (self.residual, ".1e"))

@@ -6,7 +6,6 @@ would inherit the solvers' thread pools without their threads.
 
 import contextlib
 import math
-import os
 import pickle
 import queue
 import signal
@@ -18,7 +17,17 @@ from typing import IO, Any
 
 from .clock import Clock
 
-_START = "import sys; sys.path[:] = sys.argv[1:]; from {} import serve; serve()"
+_READY = b"fbhf worker: replies follow\n"
+# Before any import, the pipe gets a descriptor of its own, and whatever is printed from then on goes elsewhere.
+_START = f"""
+import os, sys
+replies = os.fdopen(os.dup(1), "wb")
+os.dup2(2, 1)
+replies.write({_READY!r})
+sys.path[:] = sys.argv[1:]
+from {__name__} import serve
+serve(replies)
+"""
 
 
 class TimeIsUp(Exception):
@@ -73,7 +82,7 @@ class Worker:
             patience = None if content is None else min(max(limit - content, 0), threading.TIMEOUT_MAX)
 
     def _start(self) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-c", _START.format(__name__), *map(str, sys.path)]
+        command = [sys.executable, "-c", _START, *map(str, sys.path)]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         )
@@ -89,16 +98,17 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 def _read(pipe: IO[bytes], messages: queue.Queue[tuple[str, Any]]) -> None:
     with pipe, contextlib.suppress(Exception):
+        for line in pipe:  # start-up hooks, such as sitecustomize, print before any code of ours runs
+            if line.endswith(_READY):
+                break
         while True:
             messages.put(pickle.load(pipe))
     messages.put(("died", None))
 
 
-def serve() -> None:
+def serve(replies: IO[bytes]) -> None:
     """The other process's loop."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a solver prints must not reach the pipe
     with contextlib.suppress(EOFError):
         while True:
             request = pickle.load(sys.stdin.buffer)

@@ -100,7 +100,9 @@ def _described(item: Any, seen: set[int]) -> Iterator[Any]:
         if id(function) not in seen:
             seen.add(id(function))
             options = sorted(getattr(item, "targetoptions", {}).items())
-            yield from _described((options, function.__code__, function.__defaults__, *_read_by(function)), seen)
+            yield from _described(
+                (options, function.__code__, function.__defaults__, *_read_by(function)), seen
+            )
     else:
         yield getattr(item, "__name__", type(item).__name__), getattr(item, "_fields", None)
 
@@ -123,4 +125,6 @@ def _read_by(function: Callable[..., Any]) -> list[Any]:
 
 
 def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+    return set(code.co_names).union(
+        *(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
+    )

@@ -8,6 +8,8 @@ import pytest
 
 import fbhf_model as fm
 from fbhf_model.tools.compare import peers
+from fbhf_model.tools.compare.runner import Runner
+from fbhf_model.tools.compare.table import Row
 
 
 def projection():
@@ -22,7 +24,7 @@ def everyone():
 
 def test_every_solver_has_a_row_with_the_same_answer(everyone):
     ours = ["auto", "method1", "method2", "fbhf", "fbf"]
-    assert [row.solver for row in everyone.rows] == [*ours, *peers.PEERS]
+    assert [row.solver for row in everyone.rows] == [*ours, *peers.installed()]
     for row in everyone.rows:
         if row.solver != "method2":
             assert (row.status, row.value) == ("optimal", pytest.approx(0.33, abs=1e-4)), row
@@ -73,7 +75,43 @@ def test_a_solver_with_no_limit_of_its_own_is_killed():
     assert (row.status, row.note) == ("user_limit", "killed at the time limit")
 
 
+def test_a_solver_that_is_missing_says_so(monkeypatch):
+    monkeypatch.setattr(cp, "installed_solvers", lambda: ["CLARABEL"])
+    (row,) = fm.compare(projection()[0], "proxqp").rows
+    assert (row.status, row.note) == ("not_applicable", "it is not installed")
+
+
+def test_the_classical_method_points_to_the_default():
+    classical, splitting = fm.compare(projection()[0], ["FBHF", "Splitting"]).rows
+    assert classical.solver == "fbhf" and '"auto"' in classical.note
+    assert (splitting.solver, splitting.status, splitting.note) == ("splitting", "optimal", "")
+
+
+def test_only_a_method_asked_for_by_name_is_waited_for(monkeypatch):
+    limits = []
+
+    def row(_, name, limit):
+        limits.append(limit) if name == "method2" else None
+        return Row(name, "user_limit" if name == "method2" else "optimal", 0.01)
+
+    monkeypatch.setattr(Runner, "row", row)
+    assert "time_limit" in fm.compare(projection()[0]).rows[2].note
+    fm.compare(projection()[0], ["auto", "method2"])
+    assert limits == [0.5, 5]
+
+
+@pytest.mark.parametrize("size", [2, 1200])
+def test_proxqp_does_not_call_a_thin_wedge_infeasible(size):
+    pytest.importorskip("proxsuite")
+    x = cp.Variable(size)
+    wedge = [x[1] + 1e-5 * x[0] >= 1e-2, x[1] <= 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 1e6), wedge)
+    peers.solve(problem, "PROXQP")
+    assert problem.value == pytest.approx(1, rel=1e-2)
+
+
 def test_proxqp_on_a_large_sparse_problem():
+    pytest.importorskip("proxsuite")
     x, target = cp.Variable(1200, bounds=[0, 0.5]), np.linspace(-1, 1, 1200)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) <= 1000])
     peers.solve(problem, "PROXQP")

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import fbhf_model as fm
 from fbhf_model.tools.parcel import Parcel
@@ -208,3 +209,43 @@ def test_a_loaded_variable_that_shares_an_id_with_an_older_one_is_refused():
         cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + cp.sum_squares(twin))).solve(method="fbhf")
     with pytest.raises(fm.ModelError, match="same CVXPY id"):
         fm.VariationalInequality([x - 1, twin], [x, twin]).solve()
+
+
+PATTERN = ([1, 0, 1], [1, 0, 0])
+LOWER, SYMMETRIC = np.array([[2.0, 0], [1, 3]]), np.array([[2.0, 1], [1, 3]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("attributes", "value"),
+    [
+        ({"sparsity": PATTERN}, LOWER),
+        ({"sparsity": PATTERN}, sp.csc_matrix(LOWER)),
+        ({"sparsity": PATTERN}, sp.diags_array([2, 3], dtype=int)),
+        ({"diag": True}, sp.diags_array([2.0, 3])),
+        ({"diag": True}, [[2, 0], [0, 3]]),
+        ({}, sp.csr_array(LOWER)),
+        ({"symmetric": True}, SYMMETRIC),
+        ({"PSD": True}, SYMMETRIC),
+        ({"integer": True}, LOWER.astype(int)),
+        ({"complex": True}, LOWER * (1 + 2j)),
+        ({"imag": True}, LOWER * 1j),
+        ({"hermitian": True}, np.array([[2, 1j], [-1j, 3]])),
+    ],
+)
+def test_every_kind_of_parameter(attributes, value):
+    M = cp.Parameter((2, 2), **attributes)
+    x = cp.Variable(2, complex=M.is_complex())
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(M @ x - 1)))
+    unset, result, wrong = fm.sweep(problem, [{}, {M: value}, {M: np.ones(3)}])
+    matrix = value.toarray() if sp.issparse(value) else value
+    np.testing.assert_allclose(result.values[x], np.linalg.solve(matrix, [1, 1]), atol=1e-4)
+    assert "no value" in str(unset.error) and isinstance(wrong.error, fm.ModelError)
+
+
+def test_an_entry_off_the_pattern_is_refused():
+    M, x = cp.Parameter((2, 2), sparsity=PATTERN), cp.Variable(2)
+    for result in fm.sweep(
+        fm.VariationalInequality(M @ x, x), [{M: SYMMETRIC}, {M: sp.coo_array(SYMMETRIC)}]
+    ):
+        assert "pattern" in str(result.error)

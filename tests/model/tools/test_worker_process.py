@@ -14,3 +14,11 @@ def test_a_job_that_hangs_fails_or_crashes_leaves_the_worker_usable():
             worker.run(sleep, 600, limit=0.05)
         with pytest.raises(JobFailed, match="exit code 3"):
             worker.run(crash)
+
+
+def test_what_start_up_prints_does_not_reach_the_replies(tmp_path, monkeypatch):
+    hook = "import os; print('hello', flush=True); os.write(1, b'\\x80\\x04 no newline'); print('buffered')"
+    (tmp_path / "sitecustomize.py").write_text(hook)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with Worker() as worker:
+        assert worker.run(print_and_add, 4, 5) == 9
