@@ -1,0 +1,128 @@
+"""Runs the semismooth Newton starter, plainly or in proximal steps, and offers its points to the stopping test."""
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from ...problem.result import OPTIMAL
+from ...runtime.arrays import Vector
+from ...starters.semismooth.descent import Descent, Style
+from ...starters.semismooth.residual_map import Point, Pull, ResidualMap
+from ..monitor import Monitor
+from ..solve_log import Finished
+
+METHOD = "semismooth newton"
+_PROXIMAL = "proximal newton"  # in `extra_stats["stages"]` and `["steps"]`
+
+_PATIENCE = 12  # steps without progress
+_WORTH_TESTING = 1e-3  # a scaled residual; the stopping test costs as much as a step
+_ROUNDING = 1e-14  # a scaled residual that no step improves
+_CHEAP_STEP = 0.05  # estimated seconds, below which steps go on after the test is passed
+_FAST = 0.5  # and they do so while each reduces the residual by this factor
+_INNER_STEPS, _INNER_FALL = (
+    6,
+    0.1,
+)  # a proximal step succeeds if so many Newton steps reduce its residual so much
+_WEIGHTS = 1e-9, 1e7  # outside this range, a proximal term does nothing, or allows nothing
+_RECORD = 0.03  # a fall in the residual after which plain steps get another try
+_RUNAWAY = 1e12  # times the size of the start
+
+
+class SemismoothStage:
+    """Its methods yield after every step, so that they can take turns with others. Success raises `Finished`."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self.log, self.system = monitor, monitor.log, ResidualMap(monitor.work)
+
+    def _descent(self, z: Vector, style: Style) -> Descent | None:
+        point = self.system.at(np.clip(z, self.system.lower, self.system.upper))
+        return Descent(self.system, point, style) if point.finite else None
+
+    def _step(self, descent: Descent, label: str) -> tuple[bool, float]:
+        """Whether it moved, and the estimated seconds that it took."""
+        log = self.log
+        log.enforce_limits()
+        log.enter(label, METHOD)
+        moved, seconds = descent.step(), descent.seconds
+        log.count(label, seconds)
+        log.counts["factorisations"] += descent.factorisations
+        descent.seconds, descent.factorisations = 0.0, 0
+        return moved, seconds
+
+    def _offer(self, descent: Descent, point: Point) -> float:
+        return self.monitor.check(self.system.candidate(point, descent.units))
+
+    def _report(self, descent: Descent, merit: float) -> None:
+        """Offers the current point if it may pass, or if someone may be watching."""
+        options = self.log.options
+        watched = options.callback or options.verbose or self.log.iterations >= options.max_iters
+        if merit < _WORTH_TESTING or watched or options.time_limit < math.inf:
+            self.log.call_back(self._offer(descent, descent.point), descent.point.z[: self.system.work.n])
+
+    def _finish_if_passed(self) -> None:
+        if self.monitor.passed:
+            raise Finished(OPTIMAL)
+
+    def offer(self, z: Vector, stage: str) -> Iterator[None]:
+        """A point that another starter found. Newton steps add the digits that it may lack."""
+        if descent := self._descent(z, Style(memory=1)):
+            self.log.enter(stage, stage)
+            self._report(descent, 0.0)
+            if self.monitor.residual > self.monitor.test.tol * _WORTH_TESTING:
+                yield from self._descend(descent, 2)
+            self._finish_if_passed()
+
+    def newton(self, z: Vector, style: Style, patience: int = _PATIENCE) -> Generator[None, None, Vector]:
+        """Gives the best point, if it is no solution."""
+        descent = self._descent(z, style)
+        if descent is None:
+            return z
+        yield from self._descend(descent, patience)
+        return descent.best.z
+
+    def _descend(self, descent: Descent, patience: int) -> Iterator[None]:
+        while descent.idle < patience and descent.merit > _ROUNDING:
+            before = descent.merit
+            moved, seconds = self._step(descent, METHOD)
+            if not moved:
+                break
+            self._report(descent, descent.merit)
+            if not self.monitor.passed:
+                yield
+            elif seconds > _CHEAP_STEP or descent.merit > _FAST * before:
+                break
+        if not self.monitor.passed:
+            self._offer(descent, descent.best)
+        self._finish_if_passed()
+
+    def proximal(self, z: Vector, style: Style, most_steps: float = math.inf) -> Iterator[None]:
+        """Solves F + w(x − xₖ) again and again. That climbs out of the false minima of the residual."""
+        descent = self._descent(z, style)
+        if descent is None:
+            return
+        point, weight, record, steps = descent.point, 1.0, descent.merit, 0
+        farthest = _RUNAWAY * max(1.0, float(np.abs(z).max()))
+        signs = self.system.orientation(point)
+        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and np.abs(point.z).max() < farthest:
+            descent.restart(point, Pull(point.z, weight * signs))
+            goal = _INNER_FALL * descent.merit
+            for _ in range(_INNER_STEPS):
+                steps += 1
+                moved = self._step(descent, _PROXIMAL)[0]
+                merit = descent.merit_at(descent.point, None)
+                self._report(descent, merit)
+                if self.monitor.passed:
+                    yield from self.newton(descent.point.z, style, 2)
+                yield
+                if not moved or descent.merit <= goal:
+                    break
+            if descent.merit > goal:
+                weight *= 4
+                continue
+            point, weight = descent.point, weight / 2
+            if merit < _RECORD * record:
+                record = merit
+                yield from self.newton(point.z, style, 3)
+            descent.rescale()
+        yield from self.newton(point.z, style)

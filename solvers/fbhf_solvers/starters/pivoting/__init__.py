@@ -1,0 +1,1 @@
+"""Complementary pivoting, for affine problems on polyhedra."""

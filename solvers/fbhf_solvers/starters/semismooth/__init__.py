@@ -1,0 +1,1 @@
+"""A semismooth Newton method. It needs neither monotonicity nor rows that suit their variables."""
