@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-from ...expressions.cvxpy_internals import is_slice_of_variable, sparsity_pattern
+from ...expressions.cvxpy_internals import atom_domain, is_slice_of_variable, sparsity_pattern
+from ...expressions.walking import subexpressions
 from .point import Point, flat
 
 
@@ -101,8 +102,6 @@ def _atom_domains(expression: cp.Expression) -> list[cp.Constraint]:
     """`expression.domain` without the variables' attributes, which it repeats for every occurrence."""
     if expression.is_affine():
         return []
-    plain = {id(v): cp.Variable(v.shape, symmetric=is_symmetric_matrix(v)) for v in expression.variables()}
-    back = {id(plain[id(v)]): v for v in expression.variables()}
-    domain = (constraint.tree_copy(back) for constraint in expression.tree_copy(plain).domain)
+    domain = (constraint for node in subexpressions([expression]) for constraint in atom_domain(node))
     # In a DCP expression, a domain that is not DCP, such as norm(x) >= 0, holds everywhere.
     return [constraint for constraint in domain if constraint.variables() and constraint.is_dcp()]

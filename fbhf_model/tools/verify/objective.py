@@ -104,8 +104,8 @@ class Objective:
         point, scales = self._point, self._scales
         unknown = point.x, np.full(len(self._terms), np.nan)
         program = Program(point, region, list(point.model.variables), scales.length, scales.row_sizes)
-        constraints = program.constraints + ([] if beyond is None else [beyond @ program.vector >= 1])
         cost = sum(map(program.copy, point.model.penalties)) / (unit or 1.0)
+        constraints = program.constraints + ([] if beyond is None else [beyond @ program.vector >= 1])
         try:
             best = program.solve(cp.Problem(cp.Minimize(cost), constraints))
         except Unsolved:

@@ -13,6 +13,7 @@ from .lengths import lengths
 from .point import Point, flat, joined, probed
 
 _PATTERNS = 3  # of random signs: terms seldom cancel under all of them
+_UNEVEN = (0.6, 1.2)  # the signs' sizes: with equal ones, x[0] - x[1] would cancel in every pattern too often
 _NUDGE = 1e-4  # of an entry: small enough to give slopes, and far above rounding
 _CANCELLED = 5e-3  # of the terms of a sum that cancel: in full they would excuse a large error in the point
 _CONSTANT = 5e-2  # of an operator's value that a constraint bears: in full it would hide the other terms
@@ -39,7 +40,9 @@ class Scales:
     def __init__(self, point: Point, region: Region) -> None:
         self._point, self._region = point, region
         random = np.random.default_rng(0)
-        self.signs = [self._symmetric(random.choice([-1.0, 1.0], point.x.size)) for _ in range(_PATTERNS)]
+        shape = _PATTERNS, point.x.size
+        patterns = random.choice([-1.0, 1.0], shape) * random.uniform(*_UNEVEN, shape)
+        self.signs = [self._symmetric(pattern) for pattern in patterns]
         self.length, self.small = lengths(point, region, self.signs[0])
 
     def _symmetric(self, signs: np.ndarray) -> np.ndarray:

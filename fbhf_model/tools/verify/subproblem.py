@@ -5,7 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...expressions.cvxpy_internals import dense_value
+from ...expressions.cvxpy_internals import PartialProblem, SuppFuncAtom, dense_value, indicator, values_kept
+from ...expressions.walking import subexpressions
 from .feasible_set import Region, is_symmetric_matrix
 from .point import Point, flat, joined
 
@@ -15,6 +16,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
 }
 _SAME_EXPONENT = 1e-12  # a fraction this near the exponent differs only by rounding
+_SEALED = (cp.perspective, SuppFuncAtom, PartialProblem, indicator)  # CVXPY cannot give them new arguments
 _LARGE_PSD = 40  # above this order Clarabel's dense blocks cost too much
 _FAR = 1e6  # lengths: a bound further off stands for infinity, and only spoils the solvers' accuracy
 _REUSED = 200  # entries up to which compiling for parameters pays
@@ -29,13 +31,11 @@ def _like(variable: cp.Variable, stand_in: cp.Expression) -> cp.Expression:
     return cp.symmetric_wrap(stand_in) if variable.ndim == 2 and is_symmetric_matrix(variable) else stand_in
 
 
-def _with_exact_powers(item: Any) -> Any:
+def _rebuilt(node: Any, arguments: list[cp.Expression]) -> Any:
     """CVXPY rounds an exponent to a fraction for its cones, unless it is asked for a power cone."""
-    arguments = getattr(item, "args", [])
-    exact = [_with_exact_powers(argument) for argument in arguments]
-    if isinstance(item, cp.Power) and item.approx_error > _SAME_EXPONENT:
-        return cp.power(exact[0], item.p.value, approx=False)
-    return item if all(new is old for new, old in zip(exact, arguments)) else item.copy(exact)
+    if isinstance(node, cp.Power) and node.approx_error > _SAME_EXPONENT:
+        return cp.power(arguments[0], node.p.value, approx=False)
+    return node.copy(arguments)
 
 
 class Program:
@@ -61,7 +61,9 @@ class Program:
             id(v): _like(v, length[point.places[v].start] * unit) for v, unit in zip(variables, self._units)
         }
         self.vector = cp.hstack([cp.vec(unit, order="F") for unit in self._units])
-        self.constraints = [self.copy(cone) for cone in region.cones if point.own(cone)]
+        self.constraints: list[cp.Constraint] = []
+        self._tied: set[cp.Variable] = set()
+        self.constraints += [self.copy(cone) for cone in region.cones if point.own(cone)]
         for sign, bound, signed in ((-1, region.lower, "is_nonneg"), (1, region.upper, "is_nonpos")):
             limit = sign * bound[self.places] / self.length
             implied = np.repeat([getattr(v, signed)() for v in variables], [v.size for v in variables])
@@ -85,10 +87,22 @@ class Program:
 
     def copy(self, item: Any) -> Any:
         """An expression or constraint in terms of the stand-ins, with every other leaf at its value."""
-        for leaf in [*item.variables(), *item.parameters()]:
-            if id(leaf) not in self._stand_ins:
-                self._stand_ins[id(leaf)] = cp.Constant(dense_value(leaf))
-        return _with_exact_powers(item.tree_copy(self._stand_ins))
+        new: dict[int, Any] = {}
+        for node in subexpressions([item], lambda node: not isinstance(node, _SEALED)):
+            if isinstance(node, cp.Variable | cp.Parameter):
+                new[id(node)] = self._stand_in(node)
+            elif isinstance(node, _SEALED):
+                untied = [variable for variable in node.variables() if variable not in self._tied]
+                self.constraints += [variable == self._stand_in(variable) for variable in untied]
+                self._tied.update(untied)
+            elif any(id(argument) in new for argument in node.args):
+                new[id(node)] = _rebuilt(node, [new.get(id(argument), argument) for argument in node.args])
+        return new.get(id(item), item)
+
+    def _stand_in(self, leaf: cp.Expression) -> cp.Expression:
+        if id(leaf) not in self._stand_ins:
+            self._stand_ins[id(leaf)] = cp.Constant(dense_value(leaf))
+        return self._stand_ins[id(leaf)]
 
     def solve(self, problem: cp.Problem, second_opinion: bool = False) -> np.ndarray | None:
         """The point with the program's variables at its solution, or None if it is unbounded."""
@@ -98,7 +112,8 @@ class Program:
             for unit in self._units:  # CVXPY's rule for sum_largest can fail on variables that hold values
                 unit.save_value(None)
             try:
-                problem.solve(solver=solver, ignore_dpp=once, warm_start=False, **_SETTINGS[solver])
+                with values_kept(self._tied):
+                    problem.solve(solver=solver, ignore_dpp=once, warm_start=False, **_SETTINGS[solver])
             except cp.SolverError:
                 outcomes.append(f"{solver} failed")
                 continue
