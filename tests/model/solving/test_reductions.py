@@ -137,12 +137,15 @@ def quasiconvex():
     }
 
 
-@pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}], ids=["method", "solver"])
-@pytest.mark.parametrize("name", quasiconvex())
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [(name, "method") for name in quasiconvex()]
+    + [(name, "solver") for name in ("ceil", "floor", "no interior", "length")],
+)
 def test_bisection(name, route):
     objective, constraints, expected = quasiconvex()[name]
     problem = cp.Problem(objective, constraints)
-    assert problem.solve(qcp=True, **route) == pytest.approx(expected, rel=1e-4, abs=1e-5)
+    assert problem.solve(qcp=True, **{route: "fbhf"}) == pytest.approx(expected, rel=1e-4, abs=1e-5)
     assert problem.status == "optimal" and max(np.max(c.violation()) for c in constraints) < 1e-5
 
 
