@@ -12,6 +12,8 @@ from fbhf_solvers.problem.form import Problem
 from fbhf_solvers.problem.result import INFEASIBLE, Outcome
 from fbhf_solvers.runtime.arrays import Vector
 
+from ..expressions.selections import selected
+from ..expressions.walking import variables_of
 from .affine.entries import Entries
 from .affine.extraction import Affine, Extractor, Form
 from .affine.layout import Layout
@@ -89,8 +91,19 @@ class Compiled:
             (*operator.terms, *terms),
             **sets,
             maximised=operator.maximised,
-            monotone=operator.verdict in ("proved", "declared"),
+            monotone=self._monotone(),
         )
+
+    def _monotone(self) -> bool | None:
+        """None if that is not known, but each row belongs to its own entry as a gradient's does."""
+        if self.operator.verdict == "unverified":
+            return False if self.model.equations or self.model.coupled else None
+        return bool(self.operator.verdict != "refuted")
+
+    @property
+    def row_transform(self) -> LinearMap | None:
+        """From the model's operator to the backend's, if they differ."""
+        return self.operator and self.operator.transform and self.operator.transform.map
 
     def values(self, x: Vector) -> dict[cp.Variable, Vector]:
         return {variable: self.layout.unpack(variable, x) for variable in self.model.variables}
@@ -115,7 +128,26 @@ class Compiled:
             if correction is not None:
                 spans = [np.arange(piece.form.size) + piece.start for piece in self.collected.equalities]
                 rows[np.concatenate(spans)] += correction
-        return [(d.constraint, self.placement.dual_value(d, outcome, rows)) for d in self.collected.duals]
+        duals = [(d.constraint, self.placement.dual_value(d, outcome, rows)) for d in self.collected.duals]
+        if self.row_transform is None or outcome.status == INFEASIBLE:
+            return duals
+        return [(c, None if dual is None else dual / self._row_scale(c)) for c, dual in duals]
+
+    def _row_scale(self, constraint: cp.Constraint) -> Any:
+        """Only the entries of a plain bound can have different scales."""
+        scales = np.abs(self.operator.transform.factors)
+        for side in constraint.args:
+            if (
+                (picked := selected(side))
+                and picked[0] in self.model.entrywise
+                and side.size == constraint.size
+            ):
+                entries = self.layout.entries(picked[0]).take(picked[1])
+                found = np.ones(side.size)
+                found[entries.rows] = scales[entries.columns]
+                return found.reshape(constraint.shape, order="F")
+        held = self.layout.indices(v for v in variables_of(constraint)[:1] if v in self.layout)
+        return float(scales[held[0]]) if held.size else 1.0
 
     @cached_property
     def _stand_ins(self) -> Evaluator:

@@ -8,6 +8,33 @@ import cvxpy as cp
 
 
 @dataclass(frozen=True, eq=False)
+class Condition:
+    """One `perp` or equation, entry by entry."""
+
+    path: tuple[Any, ...]
+    """The keys and positions under which it was given; empty if there is no key."""
+    written: Any
+    value: cp.Expression
+    """An inequality's slack, an equation's left side less its right, or the H of a mixed condition."""
+    target: cp.Expression | None = None
+    """The variable or slice that it is paired with."""
+    sign: float = 1.0
+    """−1 for an inequality that is paired with an upper bound."""
+    other: cp.Expression | None = None
+    """The slack of the second inequality, if neither is a plain bound."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """A constraint that binds only `own`, and takes every other variable in it as given."""
+
+    constraint: cp.Constraint
+    own: frozenset[cp.Variable]
+    multipliers: tuple[cp.Variable, ...]
+    """One for each part of its `dual_value`."""
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """0 ∈ operators + ∂(Σ penalties) + the normal cone of the constraints + the user's set-valued terms.
 
@@ -32,7 +59,17 @@ class Model:
     """Whether the operators are proved to be the field of a convex-concave function."""
     players: tuple[tuple[str, tuple[cp.Variable, ...]], ...] = ()
     """The name and variables of each player or side, whose own problem must be convex."""
-    equations: tuple[int, ...] = ()
-    """Positions in `operators` whose sign the compiler may choose."""
+    equations: tuple[cp.Expression, ...] = ()
+    """Targets whose rows must vanish, bounds or not. The compiler may reorder those rows and turn their signs."""
+    entrywise: frozenset[cp.Variable] = frozenset()
+    """Variables that only bounds hold, so that each of their rows may have a scale of its own."""
+    conditions: tuple[Condition, ...] = ()
+    """The complementarity conditions and equations, as written."""
+    coupled: tuple[Coupled, ...] = ()
+    """The constraints that became conditions on multipliers."""
+    hidden: frozenset[cp.Variable] = frozenset()
+    """The slacks and multipliers among `variables`, which the user never sees."""
+    names: tuple[tuple[cp.Constraint, str], ...] = ()
+    """The keys that the user gave to constraints."""
     no_solution: str = "unbounded"
     """The status if the constraints are feasible and there is no solution."""

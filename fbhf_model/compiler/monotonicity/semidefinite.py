@@ -13,7 +13,9 @@ from fbhf_solvers.runtime.arrays import Vector
 from .probes import common_weight, is_skew, probes, row_weights
 
 NOISE = 1e-6
-"""An eigenvalue above -NOISE times the norm is rounding."""
+"""An eigenvalue above -NOISE times the norm is rounding, once the matrix is equilibrated."""
+_SKEW_NOISE = 1e-6  # times NOISE: what a skew part may excuse, as rounding leaves no more of it
+_EVEN, _PASSES = 30.0, 8  # rows within this factor of each other need no equilibration
 
 _SMALL = 200  # rows up to which any matrix is treated as dense
 _MOST_CHAINS = 12
@@ -40,16 +42,40 @@ def norm_from_below(matrix: LinearMap, steps: int = 4) -> float:
     return size
 
 
-def decide(matrix: LinearMap, scale: float | None = None) -> Decision:
-    """Whether M + Mᵀ is positive semidefinite, up to rounding relative to `scale`, by default M's norm."""
+def decide(matrix: LinearMap, whole: LinearMap | None = None) -> Decision:
+    """Whether M + Mᵀ is positive semidefinite, up to rounding.
+
+    If M was computed from a larger matrix, `whole`, then that sets the size of the rounding.
+    """
     if not matrix.chains or is_skew(matrix):
         return Decision(True)
     if matrix.structured_chains and len(matrix.chains) <= _MOST_CHAINS:
         rest = LinearMap(matrix.shape, [chain for chain in matrix.chains if not _is_monotone_product(chain)])
-        if len(rest.chains) < len(matrix.chains) and decide(rest, scale).proved:
+        if len(rest.chains) < len(matrix.chains) and decide(rest, whole).proved:
             return Decision(True)
-    decision = _decide_shifted(matrix, NOISE * (scale or norm_from_below(matrix)))
-    if decision.direction is None or scale:
+    if (units := _equilibrating(whole or matrix)) is None:
+        return _decide_balanced(matrix, whole)
+    found = _decide_balanced(units @ matrix @ units, whole and units @ whole @ units)
+    return found if found.direction is None else Decision(False, units @ found.direction)
+
+
+def _equilibrating(matrix: LinearMap) -> LinearMap | None:
+    """A diagonal D under which D M D has rows of one size, or None if M has."""
+    scale = np.ones(matrix.shape[0])
+    for _ in range(_PASSES if matrix.explicit else 0):
+        sizes = scale * np.maximum(matrix.magnitudes(scale, True), matrix.T.magnitudes(scale, True))
+        used = sizes > 0
+        if sizes.max() <= _EVEN * sizes[used].min(initial=np.inf):
+            break
+        scale[used] /= np.sqrt(sizes[used])
+    return None if (scale == 1).all() else LinearMap.diagonal(scale)
+
+
+def _decide_balanced(matrix: LinearMap, whole: LinearMap | None) -> Decision:
+    if whole is not None:
+        return _decide_shifted(matrix, NOISE * norm_from_below(whole, 40), least_share=1.0)
+    decision = _decide_shifted(matrix, NOISE * norm_from_below(matrix))
+    if decision.direction is None:
         return decision
     shift, direction = NOISE * norm_from_below(matrix, 40), decision.direction
     clear = direction @ matrix.apply(direction) < -shift * (direction @ direction)
@@ -84,14 +110,17 @@ def _is_monotone_product(chain: Chain) -> bool:
     return False
 
 
-def _decide_shifted(matrix: LinearMap, shift: float) -> Decision:
+def _decide_shifted(matrix: LinearMap, shift: float, least_share: float = _SKEW_NOISE) -> Decision:
     size = matrix.shape[0]
     if size <= _SMALL or (matrix.explicit and matrix.work >= size * size / 20):
-        return _decide_dense(matrix.toarray(), shift)
+        array = matrix.toarray()
+        return _decide_dense(array + array.T, shift, least_share)
     if matrix.is_sparse:
         part = (matrix.tosparse() + matrix.T.tosparse()) / 2
         diagonal = part.diagonal()
-        if (2 * diagonal + shift >= abs(part).sum(axis=1)).all():
+        sums = abs(part).sum(axis=1)
+        shift = float(np.clip(NOISE * sums.max(), least_share * shift, shift))
+        if (2 * diagonal + shift >= sums).all():
             return Decision(True)
         if diagonal.min() < -shift:
             return Decision(False, np.eye(1, size, diagonal.argmin()).ravel())
@@ -109,10 +138,13 @@ def _decide_shifted(matrix: LinearMap, shift: float) -> Decision:
     return _conjugate_gradients(symmetric, shift, _PRODUCTS * (1 if definite is None else 10))
 
 
-def _decide_dense(matrix: Vector, shift: float) -> Decision:
+def _decide_dense(twice: Vector, shift: float, least_share: float) -> Decision:
+    """A row's allowance follows its symmetric part, so that a large skew coupling hides nothing."""
+    shifts = np.clip(NOISE * np.abs(twice).sum(axis=1), 2 * least_share * shift, 2 * shift)
+
     def doubled() -> Vector:
-        part = matrix + matrix.T
-        part.flat[:: len(part) + 1] += 2 * shift
+        part = twice.copy()
+        part.flat[:: len(part) + 1] += shifts
         return part.T  # in Fortran order, which LAPACK takes without a copy
 
     if not scipy.linalg.lapack.dpotrf(doubled(), lower=True, overwrite_a=True, clean=False)[1]:

@@ -13,21 +13,41 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from .probes import probes
 
-_FEW = 16
-_NOISE = 1e-9
+_ENTRY_NOISE, _PROBE_NOISE = 1e-14, 1e-9  # of its row, below which a diagonal entry or block counts as zero
 
 
-def equation_signs(jacobian: LinearMap, groups: Indices, equations: int) -> Vector:
-    """±1 for each equation. `groups` gives each row's equation, from 1; rows of group 0 keep their sign."""
-    count = equations + 1
-    fills = jacobian.entries > 50 * jacobian.work + 1e6
-    diagonal, coupling = (_by_products if count <= _FEW or fills else _by_entries)(jacobian, groups, count)
-    signs = np.sign(diagonal)
+def signs_by_entries(matrix: sp.csr_array, equations: Indices) -> Vector:
+    """±1 for every row. Only those in `equations` may be turned."""
+    diagonal = matrix.diagonal()
+    signs = np.ones(diagonal.size)
+    signs[equations] = (np.sign(diagonal) * (np.abs(diagonal) > _ENTRY_NOISE * abs(matrix).sum(axis=1)))[
+        equations
+    ]
+    return signs if signs.all() else _completed(signs, matrix * matrix.T)
+
+
+def signs_by_products(jacobian: LinearMap, blocks: list[Indices]) -> Vector:
+    """For a matrix too large to write out: the equations of one block share a sign."""
+    groups, count = np.zeros(jacobian.shape[0], dtype=np.intp), len(blocks) + 1
+    for group, block in enumerate(blocks, 1):
+        groups[block] = group
+    [probe], signs, rows = probes(groups.size, 1), np.zeros(count), []
+    for group in range(count):
+        part = np.where(groups == group, probe, 0.0)
+        image = jacobian.apply(part)
+        if abs(part @ image) > _PROBE_NOISE * (np.abs(part) @ jacobian.magnitudes(np.abs(part))):
+            signs[group] = np.sign(part @ image)
+        rows.append(sp.csr_array(np.bincount(groups, image * jacobian.T.apply(part), count)[None]))
     signs[0] = 1.0
+    return _completed(signs, sp.vstack(rows, format="csr"))[groups]
+
+
+def _completed(signs: Vector, coupling: sp.csr_array) -> Vector:
+    """Fills in the zeros of `signs`, so that each coupling met on the way becomes negative."""
     coupling = sp.csr_array(coupling + coupling.T)
     coupling.eliminate_zeros()
-    waiting, roots = deque(np.flatnonzero(signs).tolist()), iter(range(count))
-    while waiting or (root := next((group for group in roots if not signs[group]), 0)):
+    waiting, roots = deque(np.flatnonzero(signs).tolist()), iter(range(signs.size))
+    while waiting or (root := next((group for group in roots if not signs[group]), None)) is not None:
         if not waiting:  # a set of equations that is monotone either way round
             signs[root] = 1.0
             waiting.append(root)
@@ -37,24 +57,4 @@ def equation_signs(jacobian: LinearMap, groups: Indices, equations: int) -> Vect
         others = coupling.indices[row][undecided]
         signs[others] = -signs[group] * np.sign(coupling.data[row][undecided])
         waiting.extend(others)
-    return signs[1:]
-
-
-def _by_entries(jacobian: LinearMap, groups: Indices, count: int) -> tuple[Vector, sp.csr_array]:
-    matrix = jacobian.tosparse()
-    sums = LinearMap.selection(groups, count).tosparse()
-    diagonal, size = sums.T @ matrix.diagonal(), sums.T @ abs(matrix).sum(axis=1)
-    return np.where(np.abs(diagonal) > 1e-5 * _NOISE * size, diagonal, 0.0), sums.T @ (
-        matrix * matrix.T
-    ) @ sums
-
-
-def _by_products(jacobian: LinearMap, groups: Indices, count: int) -> tuple[Vector, sp.csr_array]:
-    [probe], diagonal, rows = probes(groups.size, 1), np.zeros(count), []
-    for group in range(count):
-        part = np.where(groups == group, probe, 0.0)
-        image = jacobian.apply(part)
-        if abs(part @ image) > _NOISE * (np.abs(part) @ jacobian.magnitudes(np.abs(part))):
-            diagonal[group] = part @ image
-        rows.append(sp.csr_array(np.bincount(groups, image * jacobian.T.apply(part), count)[None]))
-    return diagonal, sp.vstack(rows, format="csr")
+    return signs

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.runtime.arrays import Vector
 
-from .semidefinite import Decision, decide, norm_from_below
+from .semidefinite import Decision, decide
 
 Mask = NDArray[np.bool_]
 
@@ -60,7 +60,7 @@ class Subspace:
     def decide(self, matrix: LinearMap) -> Decision:
         """Whether `matrix` is monotone along these directions."""
         matrix = self._mask @ matrix @ self._mask
-        found = decide(self._mask @ self.projected(matrix) @ self._mask, norm_from_below(matrix, 40))
+        found = decide(self._mask @ self.projected(matrix) @ self._mask, matrix)
         if found.direction is None:
             return found
         direction = self.projector @ (self._mask @ found.direction)

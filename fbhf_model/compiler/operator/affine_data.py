@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from fbhf_solvers.linear import LinearMap
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.degree import Survey
 from ..affine.extraction import Extractor, Form
@@ -61,6 +61,10 @@ class Reader:
 
     def of_x(self, expressions: Sequence[cp.Expression]) -> Reading:
         return Reading(self._of_x, expressions)
+
+    def columns_of(self, selection: cp.Expression) -> Indices:
+        """The entries of x in a variable or a slice of one."""
+        return self._of_x.form(selection).entries.columns
 
     def refresh(self) -> bool:
         """False if the new values call for reading everything again."""

@@ -77,6 +77,10 @@ class Judgement:
         self.terms.append(term)
         self.entries.append(Entry(term.label, part, reason or assessed.reason, partial(_term_constant, term)))
 
+    @property
+    def is_monotone(self) -> bool:
+        return self.verdict in ("proved", "declared")
+
     def weaken(self, *verdicts: str) -> None:
         self.verdict = max(self.verdict, *verdicts, "proved", key=_WEAKEST_LAST.index)
 
@@ -140,7 +144,7 @@ class Judge:
         result.add_matrices(joined(affine.matrices, size), "monotone", reason)
         result.weaken(*(part.verdict for part in parts))
         for part in parts:
-            result.add_part(part, result.verdict in ("proved", "declared"))
+            result.add_part(part, result.is_monotone)
         return result
 
     def _is_monotone_with_slopes(self, affine: AffinePart, parts: list[Assessed]) -> bool:
@@ -179,7 +183,7 @@ class Judge:
         [whole] = joined(affine.matrices, free.size)
         result.refutation = (
             f"The operator is not monotone: for its linear part, {whole.label}, "
-            f"there are points with <F(u) - F(v), u - v> = {bend:.3g} |u - v|²."
+            f"there are points with <F(u) - F(v), u - v> = {bend:.3g} |u - v|^2."
         )
         return "its symmetric part has a negative eigenvalue"
 

@@ -1,6 +1,7 @@
 """The operator as the backend takes it, and its refreshing when parameters change."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,17 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.bounds import Bounds
-from ...expressions.building import negated
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
 from ..model import Model
 from ..monotonicity.region import Region
-from ..monotonicity.signs import equation_signs
 from .affine_data import Kept, Reader
 from .affine_part import AffinePart, Matrix
 from .grouping import pieces_of
 from .judgement import Judge, Judgement, Sealed
-from .nonlinear_terms import Assessed, Part
-from .separation import SplitPiece
+from .nonlinear_terms import Assessed, GeneralPart, Part
+from .row_transforms import RowTransform, RowTransforms, scale_groups
+from .separation import PlacedPiece, SplitPiece
 from .tape_builder import Shapes
 
 Equalities = Callable[[], Affine | None]
@@ -29,11 +29,12 @@ Equalities = Callable[[], Affine | None]
 class LoweredOperator:
     """F(x) = psd x + linear x + offset + Σ terms, at the parameters' values when it was made."""
 
-    def __init__(self, lowering: "_Lowering", judgement: Judgement, offset: Vector) -> None:
+    def __init__(self, lowering: "_Lowering", arranged: "_Arranged", judgement: Judgement) -> None:
         self._lowering, self._correction = lowering, judgement.correction
-        self.rows = lowering.rows
-        """The model's operators, with the signs chosen for its equations."""
-        self.psd, self.linear, self.offset = judgement.psd, judgement.linear, offset
+        self.transform = arranged.transform
+        """From the written operator's rows to these, or None if they are the same."""
+        self.equations = lowering.equations
+        self.psd, self.linear, self.offset = judgement.psd, judgement.linear, arranged.offset(judgement)
         self.terms, self.maximised, self.entries = (
             tuple(judgement.terms),
             judgement.maximised,
@@ -56,38 +57,32 @@ class LoweredOperator:
 
 def lower_operators(model: Model, layout: Layout, equalities: Equalities) -> LoweredOperator:
     """`equalities` gives the model's linear equalities, and is called only if the verdict needs them."""
-    lowering = _Lowering(model, layout, equalities, list(model.operators))
-    return lowering.with_best_signs().lowered()
+    return _Lowering(model, layout, equalities).lowered()
 
 
 class _Lowering:
     """The analysis of the expression trees, which is done once."""
 
-    def __init__(self, model: Model, layout: Layout, equalities: Equalities, rows: list[Any]) -> None:
-        self._model, self._layout, self._equalities, self.rows = model, layout, equalities, rows
+    def __init__(self, model: Model, layout: Layout, equalities: Equalities) -> None:
+        self._model, self._layout, self._equalities = model, layout, equalities
         self._reader, self._intact = Reader(layout), True
         shapes, bounds = Shapes(self._reader.survey), Bounds(model.constraints, with_parameters=False)
-        self._pieces = [SplitPiece(piece, shapes, self._reader) for piece in pieces_of(rows, shapes, bounds)]
-        self._affine: dict[tuple[int, ...], Kept] = {}
-        self._signs, self._judgement = Kept(self._best_signs), Kept(self._judged)
-        self._offset = Kept(
-            lambda *offsets: sum((o for o in offsets if o is not None), np.zeros(layout.size))
-        )
-        self._forget_region()
+        self._pieces = [
+            SplitPiece(p, shapes, self._reader) for p in pieces_of(model.operators, shapes, bounds)
+        ]
+        self._blocks = [np.unique(self._reader.columns_of(target)) for target in model.equations]
+        self.equations = np.concatenate(self._blocks) if self._blocks else None
+        self._written = self._arranged(None)
+        self._best = Kept(self._most_monotone)
+        self._region = Region(model, layout, equalities)
 
-    def _forget_region(self) -> None:
-        self._region = Region(self._model, self._layout, self._equalities)
-        self._assessed: dict[int, tuple[Part, Assessed]] = {}
-
-    def _data(self) -> list[Any]:
-        """Objects that are all the same for as long as the verdict must be."""
-        return [piece.matrix for piece in self._pieces] + [part for p in self._pieces for part in p.parts]
+    def _arranged(self, transform: RowTransform | None) -> "_Arranged":
+        return _Arranged(self._model, self._layout, self._pieces, transform)
 
     def lowered(self) -> LoweredOperator:
-        judgement = self._judgement(self._region, *self._data())
-        return LoweredOperator(
-            self, judgement, self._offset(judgement.shift, *(p.offset for p in self._pieces))
-        )
+        # These objects are all the same for as long as the verdict must be.
+        data = [item for piece in self._written.pieces for item in (piece.matrix, *piece.parts)]
+        return LoweredOperator(self, *self._best(self._region, *data))
 
     def refreshed(self, changed: set[int]) -> LoweredOperator:
         # An error half way through leaves some of the data old, so the next refresh starts afresh.
@@ -95,38 +90,67 @@ class _Lowering:
         if not (intact and self._reader.refresh()):
             return lower_operators(self._model, self._layout, self._equalities)
         if not self._region.outlives(changed):
-            self._forget_region()
-        lowered = self.with_best_signs().lowered()
+            self._region = Region(self._model, self._layout, self._equalities)
+        lowered = self.lowered()
         self._intact = True
         return lowered
 
-    def with_best_signs(self) -> "_Lowering":
-        if not self._model.equations or (signs := self._signs(*self._data())).min() > 0:
-            return self
-        rows = list(self.rows)
-        for place in np.array(self._model.equations)[signs < 0]:
-            operator, target = rows[place]
-            rows[place] = negated(operator), target
-        return _Lowering(self._model, self._layout, self._equalities, rows)
+    def _most_monotone(self, region: Region, *_: Any) -> tuple["_Arranged", Judgement]:
+        written = self._written, self._written.judged(region)
+        if written[1].is_monotone:
+            return written
+        provable = not any(
+            isinstance(part, GeneralPart) and not piece.known
+            for piece in self._written.pieces
+            for part in piece.parts
+        )
+        if not self._blocks and not (provable and np.ptp(self._groups)):
+            return written
+        transforms = RowTransforms(self._jacobian(), self._blocks, np.equal(*region.box()))
+        for transform in transforms.promising(self._groups) if provable else ():
+            arranged = self._arranged(transform)
+            if (judgement := arranged.judged(region)).is_monotone:
+                return arranged, judgement
+        if (best := transforms.best_effort()) is None:
+            return written
+        arranged = self._arranged(best)
+        return arranged, arranged.judged(region)
 
-    def _best_signs(self, *_: Any) -> Vector:
-        size, region = self._layout.size, Region(self._model, self._layout, self._equalities)
+    @cached_property
+    def _groups(self) -> Indices:
+        return scale_groups(self._model, self._layout)
+
+    def _jacobian(self) -> LinearMap:
+        """At a point inside the bounds where nothing vanishes by chance."""
+        size, region, pieces = self._layout.size, self._region, self._written.pieces
         point = np.clip(region.centre() + np.random.default_rng(0).uniform(0.2, 0.4, size), *region.box())
-        slopes = [part.jacobian(point) for piece in self._pieces for part in piece.parts]
-        jacobian = LinearMap.sum([LinearMap((size, size)), *(p.matrix for p in self._pieces), *slopes])
-        targets = [self.rows[place][1] for place in self._model.equations]
-        picks = self._reader.of_x(targets).map.tosparse().tocoo()
-        groups = np.zeros(size, dtype=np.intp)
-        groups[picks.col] = np.repeat(1 + np.arange(len(targets)), [t.size for t in targets])[picks.row]
-        return equation_signs(jacobian, groups, len(targets))
+        slopes = [part.jacobian(point) for piece in pieces for part in piece.parts]
+        return LinearMap.sum([LinearMap((size, size)), *(piece.matrix for piece in pieces), *slopes])
 
-    def _judged(self, region: Region, *_: Any) -> Judgement:
+
+class _Arranged:
+    """The pieces with their rows in one order and scale."""
+
+    def __init__(
+        self, model: Model, layout: Layout, pieces: list[SplitPiece], transform: RowTransform | None
+    ) -> None:
+        self._model, self._layout, self.transform = model, layout, transform
+        self.pieces = [PlacedPiece(piece, transform) for piece in pieces]
+        self._affine: dict[tuple[int, ...], Kept] = {}
+        self._assessed: dict[tuple[Part, Region], Assessed] = {}
+        self._offset = Kept(
+            lambda *offsets: sum((o for o in offsets if o is not None), np.zeros(layout.size))
+        )
+
+    def offset(self, judgement: Judgement) -> Vector:
+        return self._offset(judgement.shift, *(piece.offset for piece in self.pieces))
+
+    def judged(self, region: Region) -> Judgement:
         earlier, self._assessed = self._assessed, {}
         sealed, parts, open_pieces = [], [], []
-        for piece in self._pieces:
-            for part in piece.parts:
-                self._assessed[id(part)] = earlier.get(id(part)) or (part, part.assess(region.box))
-            assessed = [self._assessed[id(part)][1] for part in piece.parts]
+        for piece in self.pieces:
+            assessed = [earlier.get((part, region)) or part.assess(region.box) for part in piece.parts]
+            self._assessed.update(zip(((part, region) for part in piece.parts), assessed))
             if piece.known and any(part.verdict != "proved" for part in assessed):
                 sealed.append(Sealed(piece.known, Matrix(piece.matrix, piece.label), assessed))
             else:
@@ -137,7 +161,7 @@ class _Lowering:
         affine = kept(*(piece.matrix for piece in open_pieces))
         return Judge(self._model, self._layout, region)(affine, parts, sealed)
 
-    def _affine_part(self, pieces: list[SplitPiece]) -> AffinePart:
+    def _affine_part(self, pieces: list[PlacedPiece]) -> AffinePart:
         matrices = [
             Matrix(piece.matrix, piece.label, None if piece.nonlinear else piece.known)
             for piece in pieces

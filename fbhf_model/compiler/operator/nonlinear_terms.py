@@ -64,7 +64,7 @@ class Part(ABC):
         return Term(self.term.label, field, self.term.inner, self.term.offset)
 
     def _unmatched(self) -> Assessed:
-        return Assessed(self.term, "unverified", "not of the form Bᵀ G(Bx + c)")
+        return Assessed(self.term, "unverified", "not of the form B.T @ G(B @ x + c)")
 
 
 class GeneralPart(Part):
@@ -129,7 +129,8 @@ class Separable(Field):
 
     def value(self, u: Vector) -> Vector:
         value = self._tape.value(self._held(u))
-        return value if self._weights is None else self._weights * value
+        # An entry that no row uses may be outside the domain.
+        return value if self._weights is None else np.where(self._weights == 0, 0.0, self._weights * value)
 
     def jacobian(self, u: Vector) -> LinearMap:
         held = self._held(u)

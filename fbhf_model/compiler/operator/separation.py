@@ -1,6 +1,7 @@
 """Splits a piece into a matrix, an offset and nonlinear parts."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..affine.layout import Layout
 from .affine_data import Kept, Reader, Reading
 from .grouping import Piece, joined_names
 from .nonlinear_terms import DeclaredPart, ElementwisePart, GeneralPart, Part, SoftmaxPart
+from .row_transforms import RowTransform
 from .tape import columns
 from .tape_builder import Program, Shapes
 
@@ -43,62 +45,38 @@ class _Group:
             program = Program(self.nodes, shapes, reader, aligned=kind is ElementwisePart)
             self._field, inputs = program.tape, program.inputs
         self._inner = reader.of_x(inputs)
-        self._left = Kept(partial(columns, span=span))
-        self._part = Kept(partial(kind, joined_names(list(self.written.values()))))
+        self._span, self._make = span, partial(kind, joined_names(list(self.written.values())))
 
-    def part(self, whole: LinearMap) -> Part:
-        return self._part(self._field(), self._inner.map, self._inner.offset, self._left(whole))
+    def part_maker(self) -> Callable[[LinearMap], Part]:
+        """From the piece's whole map to the part, which stays the same object while its data do."""
+        left, part = Kept(partial(columns, span=self._span)), Kept(self._make)
+        return lambda whole: part(self._field(), self._inner.map, self._inner.offset, left(whole))
 
 
 class SplitPiece:
-    """matrix x + offset + Σ parts. Each stays the same object until a parameter changes it."""
+    """A piece as an affine function of x and of its outermost nonlinear nodes."""
 
     def __init__(self, piece: Piece, shapes: Shapes, reader: Reader) -> None:
         self.known, self._piece, self._shapes = piece.known, piece, shapes
-        self._groups: dict[Any, _Group] = defaultdict(_Group)
+        self.groups: dict[Any, _Group] = defaultdict(_Group)
         self._outermost: dict[int, tuple[cp.Variable, _Group]] = {}
         expressions = [self._linearised(summand.expression) for summand in piece.summands]
-        self.nonlinear = bool(self._groups)
+        self.nonlinear = bool(self.groups)
         if self.nonlinear:
             layout = Layout(reader.layout.variables)
-            for (kind, _), group in self._groups.items():
+            for (kind, _), group in self.groups.items():
                 start = layout.size
                 for stand_in in group.stand_ins:
                     layout.add(stand_in)
                 group.compile(kind, slice(start, layout.size), shapes, reader)
-            self._reading = Reading(reader.over(layout), expressions)
+            self.reading = Reading(reader.over(layout), expressions)
         else:
-            self._reading = reader.of_x(expressions)
-        self._rows = reader.of_x([summand.target for summand in piece.summands]).map.T
-        self._whole = Kept(self._placed)
-        self._matrix = Kept(partial(columns, span=slice(0, reader.layout.size)))
-        self._offset = Kept(lambda offset: self._finite(self._rows @ offset))
-
-    def _placed(self, linear: LinearMap) -> LinearMap:
-        self._finite(linear.magnitudes(np.ones(linear.shape[1])))
-        return self._rows @ linear
-
-    def _finite(self, numbers: Vector) -> Vector:
-        if not np.isfinite(numbers).all():
-            raise ModelError(f"The operator's term {self.label} has NaN or infinite data.")
-        return numbers
+            self.reading = reader.of_x(expressions)
+        self.rows = reader.of_x([summand.target for summand in piece.summands]).map.T
 
     @cached_property
     def label(self) -> str:
         return joined_names([summand.expression for summand in self._piece.summands])
-
-    @property
-    def matrix(self) -> LinearMap:
-        return self._matrix(self._whole(self._reading.map))
-
-    @property
-    def offset(self) -> Vector:
-        return self._offset(self._reading.offset)
-
-    @property
-    def parts(self) -> list[Part]:
-        parts = [group.part(self._whole(self._reading.map)) for group in self._groups.values()]
-        return [part for part in parts if part.term.left.chains]
 
     def _linearised(self, root: cp.Expression) -> cp.Expression:
         """`root` with a stand-in for each outermost nonlinear node."""
@@ -128,8 +106,49 @@ class SplitPiece:
                 key = SoftmaxPart, number
             elif shapes.base(node) is not None:
                 key = ElementwisePart, shapes.pattern(node)
-            group = self._groups[key]
+            group = self.groups[key]
             group.nodes.append(node)
             group.stand_ins.append(cp.Variable(node.shape))
             self._outermost[number] = group.stand_ins[-1], group
         return self._outermost[number]
+
+
+class PlacedPiece:
+    """matrix x + offset + Σ parts, in the operator's rows. Each stays the same object while its data do."""
+
+    def __init__(self, piece: SplitPiece, transform: RowTransform | None) -> None:
+        self._piece, self._rows, self.known, self.nonlinear = piece, piece.rows, piece.known, piece.nonlinear
+        if transform is not None:
+            self._rows = transform.map @ piece.rows
+            if not transform.keeps(np.flatnonzero(piece.rows.magnitudes(np.ones(piece.rows.shape[1])))):
+                self.known = None
+        self._whole = Kept(self._placed)
+        self._matrix = Kept(partial(columns, span=slice(0, self._rows.shape[0])))
+        self._offset = Kept(lambda offset: self._finite(self._rows @ offset))
+        self._makers = [group.part_maker() for group in piece.groups.values()]
+
+    def _placed(self, linear: LinearMap) -> LinearMap:
+        self._finite(linear.magnitudes(np.ones(linear.shape[1])))
+        return self._rows @ linear
+
+    def _finite(self, numbers: Vector) -> Vector:
+        if not np.isfinite(numbers).all():
+            raise ModelError(f"The operator's term {self.label} has NaN or infinite data.")
+        return numbers
+
+    @property
+    def label(self) -> str:
+        return self._piece.label
+
+    @property
+    def matrix(self) -> LinearMap:
+        return self._matrix(self._whole(self._piece.reading.map))
+
+    @property
+    def offset(self) -> Vector:
+        return self._offset(self._piece.reading.offset)
+
+    @property
+    def parts(self) -> list[Part]:
+        parts = [make(self._whole(self._piece.reading.map)) for make in self._makers]
+        return [part for part in parts if part.term.left.chains]

@@ -8,8 +8,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Vector
 
+from ...compiler.affine.entries import Entries
 from ...compiler.affine.extraction import affine
 from ...compiler.affine.layout import Layout
 from ...compiler.compiled import Compiled
@@ -36,19 +38,21 @@ class SplitField:
 
 def split_field(model: Model) -> SplitField:
     """Raises `NotApplicable` unless the operator has this form and is proved monotone."""
-    size, operator = sum(variable.size for variable in model.variables), Compiled(model).operator
+    size, compiled = sum(variable.size for variable in model.variables), Compiled(model)
+    operator, transform = compiled.operator, compiled.row_transform
     if operator is None:
         return SplitField(sp.csr_array((size, size)), np.zeros(size), [])
     shapes = Shapes(Survey())
     potentials, summands = [], []
-    for piece in pieces_of(operator.rows, shapes, Bounds(model.constraints)):
-        if piece.known == CONVEX and not all(shapes.survey.is_affine(s.expression) for s in piece.summands):
+    for piece in pieces_of(model.operators, shapes, Bounds(model.constraints)):
+        linear = all(shapes.survey.is_affine(summand.expression) for summand in piece.summands)
+        if piece.known == CONVEX and not linear and transform is None:
             potentials += _differentiated(piece, shapes)
         else:
             summands += piece.summands
     found = SplitField(sp.csr_array((size, size)), np.zeros(size), [])
     if summands:
-        found = _read(model.variables, summands, shapes)
+        found = _read(model.variables, summands, shapes, _on_all_entries(transform, compiled))
     if not all(potential.is_convex() for potential in potentials + found.potentials):
         raise NotApplicable("the operator is not the gradient of a function that is convex by the DCP rules")
     if operator.verdict != "proved":
@@ -66,7 +70,18 @@ def _differentiated(piece: Piece, shapes: Shapes) -> list[cp.Expression]:
     return list(functions.values())
 
 
-def _read(variables: Sequence[cp.Variable], summands: list[Any], shapes: Shapes) -> SplitField:
+def _on_all_entries(transform: LinearMap | None, compiled: Compiled) -> sp.csr_array:
+    """The compiler's reordering and scaling of the rows."""
+    layout = compiled.layout
+    embedding = Entries.stack(*map(layout.entries, compiled.model.variables)).map(layout.size)
+    if transform is None:
+        return sp.eye_array(embedding.shape[0], format="csr")
+    return (embedding @ transform @ embedding.T).tosparse()
+
+
+def _read(
+    variables: Sequence[cp.Variable], summands: list[Any], shapes: Shapes, transform: sp.csr_array
+) -> SplitField:
     whole, is_affine = stacked([summand.expression for summand in summands]), shapes.survey.is_affine
     visited = subexpressions([whole], lambda node: not is_affine(node) and shapes.survey.is_linear(node))
     nonlinear = [node for node in visited if not is_affine(node) and not shapes.survey.is_linear(node)]
@@ -78,7 +93,7 @@ def _read(variables: Sequence[cp.Variable], summands: list[Any], shapes: Shapes)
         found = affine(substituted(expression, stand_ins), layout)
         return found.map.tosparse(), found.offset
 
-    place = read(stacked([summand.target for summand in summands]))[0][:, :size].T
+    place = transform @ read(stacked([summand.target for summand in summands]))[0][:, :size].T
     matrix, offset = read(whole)
     matrix, potentials = sp.csr_array(place @ matrix), []
     for node in nonlinear:
