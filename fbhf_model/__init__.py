@@ -2,9 +2,10 @@
 
 from .expressions.errors import ModelError, NotMonotoneError
 from .language.complementarity import ComplementarityProblem
+from .language.given import given, multiplier
 from .language.inclusion import Inclusion
 from .language.nash_game import NashGame, Player
-from .language.operators import grad, operator
+from .language.operators import grad, operator, power
 from .language.perp import perp
 from .language.saddle_point import SaddlePointProblem
 from .language.set_valued import normal_cone, resolvent, subdifferential
@@ -13,6 +14,7 @@ from .solving import method_route as _method  # noqa: F401  (registers method="f
 from .solving.conic import FBHF
 from .tools.compare import compare
 from .tools.explain import explain
+from .tools.report import report
 from .tools.sweep import sweep
 from .tools.verify import verify
 
@@ -26,10 +28,14 @@ __all__ = [
     "VariationalInequality",
     "compare",
     "explain",
+    "given",
     "grad",
+    "multiplier",
     "normal_cone",
     "operator",
     "perp",
+    "power",
+    "report",
     "resolvent",
     "subdifferential",
     "sweep",

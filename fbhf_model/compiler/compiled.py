@@ -1,6 +1,7 @@
 """A model compiled to the backend's problem, and kept up to date as its parameters change."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from fbhf_solvers.problem.form import Problem
 from fbhf_solvers.problem.result import INFEASIBLE, Outcome
 from fbhf_solvers.runtime.arrays import Vector
 
+from ..expressions.errors import ModelError
+from ..expressions.given_values import Given, Multiplier
 from ..expressions.selections import selected
 from ..expressions.walking import variables_of
 from .affine.entries import Entries
@@ -33,6 +36,11 @@ class Compiled:
         self.model, self.layout = model, Layout()
         self._extractor = extractor = Extractor(self.layout)
         check_model(model, extractor.survey, extractor.constants)
+        if model.optimisation and not extractor.survey.kinds.isdisjoint((Given, Multiplier)):
+            raise ModelError(
+                "fm.given and fm.multiplier make an equilibrium, which a cp.Problem cannot state. "
+                "Write it as a fm.NashGame with one player."
+            )
         for variable in model.variables:
             self.layout.add(variable)
         self.own_size = self.layout.size
@@ -91,7 +99,7 @@ class Compiled:
             (*operator.terms, *terms),
             **sets,
             maximised=operator.maximised,
-            monotone=self._monotone(),
+            monotone=self._monotone(),  # type: ignore[arg-type]
         )
 
     def _monotone(self) -> bool | None:
@@ -104,6 +112,18 @@ class Compiled:
     def row_transform(self) -> LinearMap | None:
         """From the model's operator to the backend's, if they differ."""
         return self.operator and self.operator.transform and self.operator.transform.map
+
+    @property
+    def row_scales(self) -> Vector:
+        return (
+            np.ones(self.layout.size)
+            if self.row_transform is None
+            else np.abs(self.operator.transform.factors)
+        )
+
+    def evaluate(self, expressions: Sequence[cp.Expression], x: Vector) -> list[Vector]:
+        """For expressions of the model's variables that are asked about only now and then."""
+        return Evaluator(expressions, Extractor(self.layout)).at(x)
 
     def values(self, x: Vector) -> dict[cp.Variable, Vector]:
         return {variable: self.layout.unpack(variable, x) for variable in self.model.variables}
@@ -135,7 +155,7 @@ class Compiled:
 
     def _row_scale(self, constraint: cp.Constraint) -> Any:
         """Only the entries of a plain bound can have different scales."""
-        scales = np.abs(self.operator.transform.factors)
+        scales = self.row_scales
         for side in constraint.args:
             if (
                 (picked := selected(side))

@@ -6,6 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 
+Rows = tuple[cp.Expression, cp.Expression]
+"""An operator, and the variable or slice whose rows it adds to."""
+
 
 @dataclass(frozen=True, eq=False)
 class Condition:
@@ -43,7 +46,7 @@ class Model:
 
     variables: tuple[cp.Variable, ...]
     """Every variable: the listed ones in order, then those found only in constraints and penalties."""
-    operators: tuple[tuple[cp.Expression, cp.Expression], ...] = ()
+    operators: tuple[Rows, ...] = ()
     """(F, target): F has the shape of `target`, a variable or a slice of one, and adds to its rows."""
     penalties: tuple[cp.Expression, ...] = ()
     """Scalar, DCP convex."""
@@ -55,8 +58,6 @@ class Model:
     """Whether this is the minimisation of Σ penalties, from a `cp.Problem`."""
     maximised: tuple[cp.Variable, ...] = ()
     """The maximising side of a saddle problem."""
-    convex_concave: bool = False
-    """Whether the operators are proved to be the field of a convex-concave function."""
     players: tuple[tuple[str, tuple[cp.Variable, ...]], ...] = ()
     """The name and variables of each player or side, whose own problem must be convex."""
     equations: tuple[cp.Expression, ...] = ()
@@ -65,8 +66,11 @@ class Model:
     """Variables that only bounds hold, so that each of their rows may have a scale of its own."""
     conditions: tuple[Condition, ...] = ()
     """The complementarity conditions and equations, as written."""
+    set_by_conditions: frozenset[cp.Variable] = frozenset()
     coupled: tuple[Coupled, ...] = ()
     """The constraints that became conditions on multipliers."""
+    takes_given: bool = False
+    """Whether anything was written with `fm.given` or `fm.multiplier`."""
     hidden: frozenset[cp.Variable] = frozenset()
     """The slacks and multipliers among `variables`, which the user never sees."""
     names: tuple[tuple[cp.Constraint, str], ...] = ()

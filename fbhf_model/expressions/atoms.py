@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse.linalg import LinearOperator
 
+from .building import flattened, reshaped, spread
 from .cvxpy_internals import Atom, Wrap
 from .elementwise import FUNCTIONS
 from .printing import name_of
@@ -72,6 +73,61 @@ class Pointwise(NonconvexAtom):
 
     def name(self) -> str:
         return f"{self.data[0]}({', '.join(name_of(argument) for argument in self.args)})"
+
+
+class ArrayPower(Pointwise):
+    """A power with an array of constant exponents, whose curvature is known if they all lie on one side of 1."""
+
+    @property
+    def _exponents(self) -> Any:
+        return np.broadcast_to(dense(self.args[1].value), self.shape)
+
+    def _is_one_sided(self, but_even: bool = False) -> bool:
+        """Whether no entry's base can be negative, even powers apart if `but_even`."""
+        p = self._exponents
+        return self.args[0].is_nonneg() or bool(((p % 1 != 0) | (but_even & (p >= 0) & (p % 2 == 0))).all())
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self._is_one_sided(but_even=True), False
+
+    def is_atom_convex(self, *_: Any) -> bool:
+        return self._is_one_sided(but_even=True) and not ((self._exponents > 0) & (self._exponents < 1)).any()
+
+    def is_atom_concave(self, *_: Any) -> bool:
+        return self._is_one_sided() and bool(((self._exponents >= 0) & (self._exponents <= 1)).all())
+
+    def is_incr(self, *_: Any) -> bool:
+        return self._is_one_sided() and bool((self._exponents >= 0).all())
+
+    def is_decr(self, *_: Any) -> bool:
+        return self._is_one_sided() and bool((self._exponents <= 0).all())
+
+    def _domain(self) -> list[cp.Constraint]:
+        return self._domain_of(self.args[0])
+
+    def _domain_of(self, base: cp.Expression) -> list[cp.Constraint]:
+        fractional = np.flatnonzero(self._exponents.ravel(order="F") % 1)
+        return [flattened(spread(base, self.shape))[fractional] >= 0] if fractional.size else []
+
+    def in_cones(self, base: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        p, u, t = (
+            self._exponents.ravel(order="F"),
+            flattened(spread(base, self.shape)),
+            cp.Variable(self.size),
+        )
+        forms: list[tuple[Any, Callable[..., cp.Constraint]]] = [
+            (p < 0, lambda t, u, one, p: cp.PowCone3D(t, u, one, 1 / (1 - p))),
+            (p == 0, lambda t, u, one, p: t == one),
+            ((p > 0) & (p < 1), lambda t, u, one, p: cp.PowCone3D(u, one, t, p)),
+            (p == 1, lambda t, u, one, p: t == u),
+            (p > 1, lambda t, u, one, p: cp.PowCone3D(t, one, u, 1 / p)),
+        ]
+        cones = [
+            form(t[at], u[at], np.ones(at.size), p[at])
+            for mask, form in forms
+            if (at := np.flatnonzero(mask)).size
+        ]
+        return reshaped(t, self.shape), cones + self._domain_of(base)
 
 
 class Softmax(NonconvexAtom):

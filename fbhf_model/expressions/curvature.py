@@ -9,6 +9,7 @@ from scipy.sparse.linalg import ArpackError
 from .bounds import Bounds
 from .building import substituted
 from .exponents import exponent
+from .given_values import givens_of
 from .walking import subexpressions, variables_of
 
 
@@ -24,7 +25,9 @@ def curvature(
 
     CVXPY takes `x**3` to be convex, because its domain is x >= 0. `on_domain=False` assumes no such domain.
     """
-    stand_ins = {}
+    stand_ins = {
+        id(node): cp.Parameter(node.shape, **_signs(node.args[0], bounds)) for node in givens_of(function)
+    }
     for variable in variables_of(function):
         signs = bounds.signs(variable)
         if variable not in own:
@@ -35,6 +38,13 @@ def curvature(
     if not on_domain and any(map(_leaves_domain, subexpressions([restricted]))):
         return Curvature(False, False)
     return dcp_curvature(restricted)
+
+
+def _signs(given: cp.Expression, bounds: Bounds) -> dict[str, bool]:
+    signed = substituted(
+        given, {id(v): cp.Parameter(v.shape, **bounds.signs(v)) for v in variables_of(given)}
+    )
+    return {"nonneg": True} if signed.is_nonneg() else {"nonpos": signed.is_nonpos()}
 
 
 def dcp_curvature(function: cp.Expression) -> Curvature:

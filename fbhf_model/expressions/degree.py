@@ -9,6 +9,7 @@ import cvxpy as cp
 from .cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
 from .errors import ModelError
 from .exponents import exponent
+from .given_values import Given
 from .walking import postorder, rule_finder
 
 MAX_DEPTH = 300
@@ -51,6 +52,8 @@ _degree_rule = rule_finder(
 class Survey:
     """Degrees in `variables` (by default, all), and the leaves met so far. Parameters are constants.
 
+    With `variables` it takes the view of whoever chooses them, to whom `fm.given` is a constant.
+
     Asking about a tree deeper than `MAX_DEPTH` raises `ModelError`.
     """
 
@@ -80,6 +83,8 @@ class Survey:
         return facts[id(root)][0]
 
     def _own_degree(self, node: Any, below: list[float]) -> float:
+        if self._variables is not None and isinstance(node, Given):
+            return 0
         if (rule := _degree_rule(type(node))) is not None:
             return 0 if 0 in node.shape else rule(node, below)
         if isinstance(node, cp.Variable):

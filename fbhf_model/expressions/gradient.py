@@ -1,7 +1,7 @@
 """Reverse-mode differentiation, from a CVXPY expression to CVXPY expressions."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +19,7 @@ from .linear_adjoints import LINEAR_RULES, ONE, by_matrix, gathered
 from .printing import label
 from .selections import picked
 from .smooth_adjoints import SMOOTH_RULES
-from .walking import rule_finder, subexpressions
+from .walking import rule_finder, subexpressions, variables_of
 
 _linear_rule, smooth_rule = rule_finder(LINEAR_RULES), rule_finder(SMOOTH_RULES)
 
@@ -37,6 +37,15 @@ def gradients(function: cp.Expression, variables: Sequence[cp.Variable]) -> list
             _pass_back(node, adjoint, adjoints)
     found = [(adjoints.of(variable), variable) for variable in variables]
     return [Gradient(cp.Constant(np.zeros(v.shape)) if g is None else g, function, v) for g, v in found]
+
+
+def kink(function: cp.Expression, variables: Container[cp.Variable]) -> str | None:
+    """Why the scalar has no gradient in these variables, or None if it has one."""
+    try:
+        gradients(function, [variable for variable in variables_of(function) if variable in variables])
+    except NotDifferentiable as error:
+        return str(error)
+    return None
 
 
 class _Adjoints:

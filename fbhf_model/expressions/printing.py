@@ -33,15 +33,43 @@ def name_of(term: Any) -> str:
     """For an expression or a constraint of any size. A big constant shows as its shape."""
     given = getattr(term, "label", None)
     text = given if isinstance(given, str) else _text(term, _LEVELS, _SUM)
-    return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
+    return shortened_text(text, _WIDTH)
+
+
+def shortened_text(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def label(item: Any) -> str:
     """For anything that a user passes."""
     if isinstance(item, cp.Expression | cp.Constraint):
         return name_of(item)
-    text = " ".join(str(item).split())
-    return text if len(text) <= 70 else f"{text[:67]}..."
+    return shortened_text(" ".join(str(item).split()), _WIDTH)
+
+
+def entry_name(variable: cp.Variable, position: int) -> str:
+    """Of the entry at this position in Fortran order."""
+    return variable.name() + _subscript(index_of(position, variable.shape))
+
+
+def index_of(position: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(position, shape, order="F"))) if shape else ()
+
+
+def condition_name(path: tuple[Any, ...]) -> str:
+    """`profit[wheat, 2]`, from the keys and positions that lead to a condition."""
+    return f"{path[0]}{_subscript(path[1:])}" if path else ""
+
+
+def listing(names: list[str], count: int | None = None) -> str:
+    """The first few of `count` names."""
+    shown = names[:_ARGUMENTS]
+    more = (count or len(names)) - len(shown)
+    return ", ".join(shown) + (f" and {more} more" if more else "")
+
+
+def _subscript(keys: tuple[Any, ...]) -> str:
+    return f"[{', '.join(map(str, keys))}]" if keys else ""
 
 
 def _text(node: Any, levels: int, binding: int) -> str:
@@ -63,7 +91,7 @@ def _axis(node: Any) -> list[str]:
 
 def _call(node: Any, levels: int) -> _Text:
     kind = type(node)
-    if not kind.__module__.startswith("cvxpy") and "name" in vars(kind):
+    if not getattr(kind, "name", cp.Expression.name).__module__.startswith("cvxpy"):
         return node.name(), _TIGHT
     extras = [f"{node.k:g}"] if kind in (cp.sum_largest, cp.lambda_sum_largest) else []
     return _applied(

@@ -1,6 +1,6 @@
 """Checks what users pass to the modelling classes, and puts it in one form."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import cvxpy as cp
@@ -11,15 +11,36 @@ from ..expressions.building import reshaped, spread
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.exponents import ROUNDING_ATOMS, with_exact_exponents
-from ..expressions.printing import label
+from ..expressions.printing import condition_name, label
+
+_SEQUENCES = (list, tuple, Iterator, ValuesView)
 
 
 def as_list(items: Any) -> list[Any]:
     """Wherever a list is expected, a single item or None works too."""
     if items is None:
         return []
-    many = isinstance(items, list | tuple | Iterator | type({}.values()))
-    return list(items) if many else [items]
+    return list(items) if isinstance(items, _SEQUENCES) else [items]
+
+
+class Keyed(list[tuple[tuple[Any, ...], Any]]):
+    """(path, item) pairs. A path holds the keys and positions from the outermost key down."""
+
+
+def keyed(items: Any) -> Keyed:
+    """The items nested in lists, tuples, generators and dicts."""
+    return items if isinstance(items, Keyed) else Keyed(_nested(items, ()))
+
+
+def _nested(item: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    if isinstance(item, Mapping):
+        for key, inner in item.items():
+            yield from _nested(inner, (*path, *(key if isinstance(key, tuple) else (key,))))
+    elif isinstance(item, _SEQUENCES) or (isinstance(item, np.ndarray) and item.dtype == object):
+        for position, inner in enumerate(item):
+            yield from _nested(inner, (*path, position) if path else path)
+    elif item is not None:
+        yield path, item
 
 
 def as_expression(item: Any, role: str) -> cp.Expression:
@@ -68,7 +89,7 @@ def as_operator(item: Any, target: cp.Expression) -> cp.Expression:
 
 
 def as_variables(items: Any, role: str) -> list[cp.Variable]:
-    variables = as_list(items)
+    variables = [item for _, item in keyed(items)]
     for variable in variables:
         if not isinstance(variable, cp.Variable):
             raise ModelError(f"{role} must be whole cp.Variable objects, and {label(variable)} is not one.")
@@ -86,14 +107,16 @@ def check_distinct(variables: list[cp.Variable], fault: str) -> None:
 
 def as_constraints(items: Any) -> list[cp.Constraint]:
     constraints = []
-    for item in as_list(items):
+    for _, item in keyed(items):
         if isinstance(item, cp.Constraint):
             constraints.append(item)
-        elif isinstance(item, list | tuple):
-            constraints += as_constraints(item)
         elif item is not True and item is not np.True_:  # a comparison of two numbers
             raise ModelError(f"{label(item)} is a {type(item).__name__}, not a CVXPY constraint.")
     survey = Survey()
     for constraint in constraints:
         survey.depth(constraint)
     return constraints
+
+
+def names_of(constraints: Keyed) -> tuple[tuple[cp.Constraint, str], ...]:
+    return tuple((item, condition_name(path)) for path, item in constraints if path)

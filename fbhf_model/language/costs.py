@@ -4,16 +4,20 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 
+from ..compiler.model import Rows
+from ..expressions.atoms import ArrayPower
 from ..expressions.bounds import Bounds
 from ..expressions.building import substituted, total
 from ..expressions.curvature import curvature, dcp_curvature
 from ..expressions.cvxpy_internals import atom_domain
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError, not_convex
-from ..expressions.gradient import NotDifferentiable, gradients
+from ..expressions.given_values import givens_of
+from ..expressions.gradient import NotDifferentiable, gradients, kink
 from ..expressions.printing import label
 from ..expressions.summands import summands
 from ..expressions.walking import subexpressions, variables_of
+from .coupling import Coupling
 
 
 @dataclass
@@ -41,7 +45,12 @@ class Side:
             raise self.not_convex(f"the term {label(culprit)} of the cost that it minimises is concave")
         for term in terms:
             alone = degree(term) > 1 and own.issuperset(variables_of(term))
-            if alone and dcp_curvature(term).convex:
+            # The gradient of a power with many exponents is far cheaper than its cones.
+            if (
+                alone
+                and dcp_curvature(term).convex
+                and not any(type(node) is ArrayPower for node in subexpressions([term]))
+            ):
                 self.penalties.append(term)
             elif degree(term):
                 self.coupled.append(term)
@@ -50,36 +59,45 @@ class Side:
         return not_convex(self.name, self.variables, evidence)
 
     def kink(self, term: cp.Expression) -> str | None:
-        """Why the term has no gradient in the side's variables, or None if it has one."""
+        return kink(term, set(self.variables))
+
+    def field(self, bounds: Bounds, coupling: Coupling) -> list[Rows]:
+        """The gradient of the coupled terms, which are first made smooth."""
         try:
-            gradients(term, list(set(self.variables).intersection(variables_of(term))))
-        except NotDifferentiable as error:
-            return str(error)
-        return None
+            slopes = gradients(sum_of(self.coupled), self.variables) if self.coupled else []
+        except NotDifferentiable:
+            self.coupled = [self.smoothed(term, bounds, coupling, in_cones=True) for term in self.coupled]
+            slopes = gradients(sum_of(self.coupled), self.variables)
+        return [(slope, slope.variable) for slope in slopes]
 
     def smoothed(
-        self, term: cp.Expression, bounds: Bounds, constraints: list[cp.Constraint]
+        self, term: cp.Expression, bounds: Bounds, coupling: Coupling, in_cones: bool = False
     ) -> cp.Expression:
         """`term` with a new variable of this side in place of each nonsmooth part in its variables alone.
 
         The variable is bounded by the part. That is exact if the term is convex by the DCP rules, which
-        then prove that the side gains by making the bound tight.
+        then prove that the side gains by making the bound tight. With `in_cones`, kinks that move with other
+        variables are removed too, by coupled constraints.
         """
         own = set(self.variables)
         if self.kink(term) and curvature(term, own, bounds).convex:
             others = set(variables_of(term)) - own
             mixed, degree, stand_ins = Survey(others).degree, Survey(own).degree, {}
-            for node in subexpressions([term], lambda node: mixed(node) > 0):
-                if not mixed(node) and degree(node) > 1 and self.kink(cp.sum(node)):
+            for node in subexpressions([term], lambda node: bool(mixed(node) or givens_of(node))):
+                if not (mixed(node) or givens_of(node)) and degree(node) > 1 and self.kink(cp.sum(node)):
                     convex, concave = dcp_curvature(node)
                     if convex or concave:
-                        stand_ins[id(node)] = self._bounded_by(node, convex, constraints)
+                        stand_ins[id(node)] = self._bounded_by(node, convex, coupling.constraints)
             term = substituted(term, stand_ins)
+            if in_cones:
+                known, own = len(coupling.epigraphs), set(self.variables)
+                term = coupling.smoothed(term, own)
+                self.variables += coupling.epigraphs[known:]
         if reason := self.kink(term):
             raise ModelError(
                 f"The term {label(term)} of {self.name} cannot be used: {reason}. A nonsmooth term must be "
-                "convex for its player, and either have its kinks in that player's own variables alone or "
-                "be the same for every player whose variables it holds."
+                "convex for its player by the DCP rules. In a saddle function, it must also have its kinks in "
+                "one side's variables alone."
             )
         return term
 

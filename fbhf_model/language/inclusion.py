@@ -1,26 +1,29 @@
 """0 ∈ F(x) + set-valued terms: the class that the others are rewritten to."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ..compiler.model import Model
+from ..compiler.model import Model, Rows
+from ..expressions.bounds import Bounds
 from ..expressions.building import total
 from ..expressions.curvature import dcp_curvature
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
+from ..expressions.given_values import Given
 from ..expressions.gradient import gradients
 from ..expressions.ids import advance_ids
 from ..expressions.printing import label
 from ..expressions.summands import summands
-from ..expressions.walking import parameters_of, variables_of
+from ..expressions.walking import parameters_of, subexpressions, variables_of
 from .arguments import as_list, as_operator, as_variables
+from .conditions import Conditions
+from .costs import side_of
+from .coupling import Coupling, write_multipliers
 from .set_valued import SetValued
-
-Rows = tuple[cp.Expression, cp.Expression]
-"""An operator, and the variable or slice whose rows it adds to."""
 
 _LINES_SHOWN = 12
 
@@ -38,6 +41,7 @@ class Inclusion:
     status: str | None = None
     value: float | None = None
     solver_stats: Any = None
+    _conditions = Conditions(None, None)
 
     def __init__(self, F: Any, x: Any, set_valued: Any = None) -> None:
         listed = as_variables(x, "The variables of a problem")
@@ -49,24 +53,59 @@ class Inclusion:
                     f"{label(term)} is not a set-valued term. Use fm.subdifferential(g), "
                     "fm.normal_cone(constraints) or fm.resolvent(J, x)."
                 )
-        check_listed(self.operators, listed, "Add it to the variables, or make it a cp.Parameter.")
-        self._pose(listed, list(zip(self.operators, listed)), self.set_valued)
+        penalties = [penalty for term in self.set_valued for penalty in term.penalties]
+        coupling = Coupling([*self.operators, *penalties, *self.constraints])
+        advice = "Add it to the variables, or make it a cp.Parameter."
+        check_listed(self.operators, [*listed, *coupling.multipliers], advice)
+        rows, terms = list(zip(self.operators, listed)), self.set_valued
+        if coupling.has_given:
+            terms = _uncoupled(terms, listed, coupling)
+        self._pose(listed, rows, terms, coupling)
 
     def _pose(
-        self, listed: Sequence[cp.Variable], rows: list[Rows], terms: Sequence[SetValued], **traits: Any
+        self,
+        listed: Sequence[cp.Variable],
+        rows: list[Rows],
+        terms: Sequence[SetValued],
+        coupling: Coupling,
+        **traits: Any,
     ) -> None:
-        """Makes the model. `traits` are its other fields."""
+        """Makes the model. `terms` hold nothing given, and `traits` are the model's other fields."""
+        market = self._conditions
+        coupling.add_multipliers_of(market)
+        rows, listed = [*rows, *market.rows, *coupling.rows], [*listed, *market.variables]
         penalties = [penalty for term in terms for penalty in term.penalties]
-        constraints = list({id(c): c for term in terms for c in term.constraints}.values())
+        plain = [*(c for term in terms for c in term.constraints), *market.bounds, *market.fixed]
+        constraints = list({id(c): c for c in (*plain, *coupling.constraints)}.values())
         resolvents = [resolvent for term in terms for resolvent in term.resolvents]
-        variables = variables_of(*listed, *constraints, *penalties, *(x for _, x in resolvents))
+        targets = [target for _, target in coupling.rows]
+        variables = variables_of(*listed, *constraints, *penalties, *(x for _, x in resolvents), *targets)
         if not variables:
             raise ModelError("The problem has no variables.")
         quadratics, penalties = _without_quadratics(penalties)
         for quadratic in quadratics:
-            rows = rows + [(g, g.variable) for g in gradients(quadratic, variables_of(quadratic))]
+            rows += [(g, g.variable) for g in gradients(quadratic, variables_of(quadratic))]
+        multipliers = [variable for coupled in coupling.coupled for variable in coupled.multipliers]
+        in_cones = set(variables_of(*coupling.constraints))
         self._form = Model(
-            tuple(variables), tuple(rows), tuple(penalties), tuple(constraints), tuple(resolvents), **traits
+            (*variables, *market.slacks),
+            tuple(rows),
+            tuple(penalties),
+            tuple(constraints),
+            tuple(resolvents),
+            equations=tuple(market.equations),
+            entrywise=frozenset(
+                [*market.variables, *market.slacks, *(v for v in multipliers if v not in in_cones)]
+            ),
+            conditions=tuple(market.written),
+            set_by_conditions=frozenset([*market.variables, *market.slacks]),
+            coupled=tuple(coupling.coupled),
+            takes_given=coupling.has_given,
+            hidden=frozenset([*market.slacks, *multipliers, *coupling.epigraphs]).difference(
+                coupling.multipliers
+            ),
+            names=tuple(pair for term in self.set_valued for pair in term.names),
+            **traits,
         )
 
     def _model(self) -> Model:
@@ -83,16 +122,18 @@ class Inclusion:
 
         solved = solve_model(self, options)
         self.status, self.value, self.solver_stats = solved.status, solved.value, solved.solver_stats
+        write_multipliers(self._form.coupled)
+        self._conditions.write_multipliers()
         return self.value
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """The constraints as they were written."""
-        return [constraint for term in self.set_valued for constraint in term.constraints]
+        return [*(c for term in self.set_valued for c in term.constraints), *self._conditions.constraints]
 
     def variables(self) -> list[cp.Variable]:
         """The listed variables, then those that occur only in constraints and penalties."""
-        return list(self._form.variables)
+        return [variable for variable in self._form.variables if variable not in self._form.hidden]
 
     def parameters(self) -> list[cp.Parameter]:
         """Every parameter, those in variables' bounds included."""
@@ -115,7 +156,7 @@ class Inclusion:
         return "\n  ".join([type(self).__name__, *self._lines()])
 
     def __repr__(self) -> str:
-        variables = self._form.variables
+        variables = self.variables()
         names = ", ".join(item if isinstance(item, str) else item.name() for item in shortened(variables))
         sizes = f"{sum(v.size for v in variables)} unknowns, {len(self.constraints)} constraints"
         return f"<{type(self).__name__} in {names}: {sizes}, {self.status or 'not solved'}>"
@@ -156,6 +197,24 @@ def _one_each(operators: Any, variables: list[cp.Variable]) -> list[cp.Expressio
             f"There must be one operator for each variable, not {len(items)} for {len(variables)}."
         )
     return [as_operator(item, variable) for item, variable in zip(items, variables)]
+
+
+def _uncoupled(terms: Sequence[SetValued], listed: list[cp.Variable], coupling: Coupling) -> list[SetValued]:
+    """The terms without what holds something given, which goes to `coupling`."""
+    parts = [part for term in terms for part in (*term.penalties, *term.constraints)]
+    free = subexpressions(parts, lambda node: not isinstance(node, Given))
+    own = {*listed, *(node for node in free if isinstance(node, cp.Variable))}
+    check_listed(parts, [*own, *coupling.multipliers], "Add it to the variables, or make it a cp.Parameter.")
+    bounds, kept = Bounds([c for term in terms for c in term.constraints], with_parameters=False), []
+    for term in terms:
+        penalties = [penalty for penalty in term.penalties if not coupling.holds_given(penalty)]
+        for penalty in filter(coupling.holds_given, term.penalties):
+            side = side_of("the penalty", sorted(own, key=lambda variable: variable.id), penalty, bounds)
+            coupling.rows += side.field(bounds, coupling)
+            penalties += side.penalties
+        plain = coupling.sort(term.constraints, own, "the problem", bounds)
+        kept.append(replace(term, penalties=tuple(penalties), constraints=tuple(plain)))
+    return kept
 
 
 def _without_quadratics(penalties: list[cp.Expression]) -> tuple[list[cp.Expression], list[cp.Expression]]:

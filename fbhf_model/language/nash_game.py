@@ -1,28 +1,31 @@
 """Games in which each player solves a convex problem, given the others' choices."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import cvxpy as cp
 
 from ..expressions.bounds import Bounds
 from ..expressions.curvature import dcp_curvature
+from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
-from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.numbering import Numbering
-from ..expressions.printing import label
+from ..expressions.printing import condition_name, label
 from ..expressions.walking import variables_of
-from .arguments import as_constraints, as_list, as_scalar, as_variables, check_distinct
-from .costs import Side, side_of, sum_of
+from .arguments import as_scalar, as_variables, check_distinct, keyed
+from .conditions import Conditions, sides_of
+from .costs import Side, side_of
+from .coupling import Coupling
 from .game import Game
-from .inclusion import Rows, check_listed, headed, shortened
+from .inclusion import check_listed, headed, shortened
 from .set_valued import normal_cone
 
 
 class Player:
     """Chooses `variables` to meet a `cp.Minimize` or `cp.Maximize` objective, within its own `constraints`.
 
-    The objective may hold other players' variables. The constraints may not: those go in `shared=`.
+    Both may hold any other variable, which the player takes as given. Each of its constraints has its own
+    multiplier, and must be convex in its variables.
     """
 
     def __init__(self, objective: Any, variables: Any, constraints: Any = None) -> None:
@@ -36,7 +39,8 @@ class Player:
         self.variables = as_variables(variables, "A player's variables")
         if not self.variables:
             raise ModelError(f"The player with the objective {label(function)} has no variables.")
-        self.constraints = as_constraints(constraints)
+        self._set = normal_cone(constraints)
+        self.constraints = list(self._set.constraints)
 
     def __repr__(self) -> str:
         verb = "minimize" if isinstance(self.objective, cp.Minimize) else "maximize"
@@ -50,70 +54,81 @@ class Player:
 class NashGame(Game):
     """Find choices from which no player gains by moving alone.
 
-    With `shared` constraints this is the variational equilibrium: all players see one price for each,
-    which is its `dual_value`.
+    `players` may be nested in lists and dicts, whose keys name them. With `shared` constraints this is the
+    variational equilibrium: all players see one price for each, which is its `dual_value`.
+
+    A variable that no player owns, such as a market price, is set by `conditions` and `fixed`, which are
+    written as for a `ComplementarityProblem`. Every player takes it as given.
     """
 
-    def __init__(self, players: Any, shared: Any = None) -> None:
-        self.players: list[Player] = as_list(players)
+    def __init__(self, players: Any, shared: Any = None, conditions: Any = None, fixed: Any = None) -> None:
+        named, conditions, common = keyed(players), keyed(conditions), normal_cone(shared)
+        self.players: list[Player] = [player for _, player in named]
         for player in self.players:
             if not isinstance(player, Player):
                 raise ModelError(f"{label(player)} is not a player. Make one with fm.Player.")
-        self.shared = as_constraints(shared)
+        self.shared = list(common.constraints)
+        self.set_valued = [*(player._set for player in self.players), common]
         listed = [variable for player in self.players for variable in player.variables]
         check_distinct(listed, "belongs to two players")
-        check_listed(self._written(), listed, "Give it to a player, or make it a cp.Parameter.")
-        _check_own_constraints(self.players)
-        self.set_valued = [normal_cone([*(player.constraints for player in self.players), self.shared])]
+        written = [*self._written(), *self.constraints]
+        coupling = Coupling([*written, *sides_of(item for _, item in conditions)])
+        owned = {*listed, *coupling.multipliers}
+        market = Conditions(conditions, fixed, owned, written if conditions else (), in_game=True)
+        known = {*owned, *market.variables}
+        check_listed(
+            self._written(), known, "Give it to a player, set it by conditions=, or make it a cp.Parameter."
+        )
+        bounds = Bounds([*self.constraints, *market.bounds, *market.fixed], with_parameters=False)
+        names = [f"player {condition_name(path) or number}" for number, (path, _) in enumerate(named)]
+        plain = self._plain_constraints(names, known, coupling, bounds)
+        sides = [side_of(name, p.variables, p.cost, bounds) for name, p in zip(names, self.players)]
+        _pool_common_kinks(sides)
+        rows = [row for side in sides for row in side.field(bounds, coupling)]
+        self._conditions = market
+        self._pose_sides(sides, rows, plain, coupling)
 
-        bounds = Bounds(self.constraints, with_parameters=False)
-        sides = [side_of(f"player {k}", p.variables, p.cost, bounds) for k, p in enumerate(self.players)]
-        added: list[cp.Constraint] = []
-        try:
-            rows = _field(sides)
-        except NotDifferentiable:
-            _pool_common_kinks(sides)
-            for side in sides:
-                side.coupled = [side.smoothed(term, bounds, added) for term in side.coupled]
-            rows = _field(sides)
-        self._pose_sides(sides, rows, added)
+    def _plain_constraints(
+        self, names: list[str], known: set[cp.Variable], coupling: Coupling, bounds: Bounds
+    ) -> list[cp.Constraint]:
+        """The others go to `coupling`. A variable that is only in one player's constraints is that player's."""
+        lists = Counter(key for term in self.set_valued for key in set(map(id, term.constraints)))
+        coupling.repeated = {key for key, count in lists.items() if count > 1}
+        plain: list[cp.Constraint] = []
+        owners: dict[cp.Variable, str] = {}
+        for name, player in zip(names, self.players):
+            extra = [variable for variable in variables_of(*player.constraints) if variable not in known]
+            for variable in extra:
+                if owners.setdefault(variable, name) != name:
+                    raise ModelError(
+                        f"{variable.name()} is in the constraints of {owners[variable]} and of {name}, but nobody "
+                        "owns it. Give it to a player, or set it by conditions=."
+                    )
+            plain += coupling.sort(player.constraints, {*player.variables, *extra}, name, bounds)
+        chosen = {variable for variable in variables_of(*self.shared) if variable not in known}
+        chosen.update(variable for player in self.players for variable in player.variables)
+        return plain + coupling.sort(self.shared, chosen, "the players", bounds)
 
     def _written(self) -> list[Any]:
         return [player.cost for player in self.players]
 
     def _lines(self) -> list[str]:
-        return [*map(str, shortened(self.players)), *headed("shared", self.shared)]
-
-
-def _field(sides: list[Side]) -> list[Rows]:
-    slopes = (gradients(sum_of(side.coupled), side.variables) for side in sides if side.coupled)
-    return [(slope, slope.variable) for own in slopes for slope in own]
-
-
-def _check_own_constraints(players: list[Player]) -> None:
-    """A variable that no player lists belongs to the first whose constraints hold it."""
-    owners = {variable: number for number, player in enumerate(players) for variable in player.variables}
-    for number, player in enumerate(players):
-        for constraint in player.constraints:
-            for variable in variables_of(constraint):
-                if owners.setdefault(variable, number) != number:
-                    raise ModelError(
-                        f"The constraint {label(constraint)} of player {number} holds {variable.name()}, "
-                        f"which belongs to player {owners[variable]}. Put it in NashGame's shared=."
-                    )
+        conditions, fixed = self._conditions.items, self._conditions.fixed
+        lines = [*map(str, shortened(self.players)), *headed("shared", self.shared)]
+        return [*lines, *headed("conditions", conditions), *headed("fixed", fixed)]
 
 
 def _pool_common_kinks(sides: list[Side]) -> None:
     """A convex term that is in the cost of every player whose variables it holds is one penalty."""
-    number, holders = Numbering(), defaultdict(list)
+    number, holders, survey = Numbering(), defaultdict(list), Survey()
     owners = {variable: place for place, side in enumerate(sides) for variable in side.variables}
     for place, side in enumerate(sides):
         for term in side.coupled:
-            if side.kink(term) and dcp_curvature(term).convex:
+            if not survey.is_affine(term) and dcp_curvature(term).convex and side.kink(term):
                 holders[number(term)].append((place, term))
     for copies in holders.values():
         term = copies[0][1]
-        if [place for place, _ in copies] == sorted({owners[v] for v in variables_of(term)}):
+        if [place for place, _ in copies] == sorted({owners.get(v, -1) for v in variables_of(term)}):
             sides[copies[0][0]].penalties.append(term)
             for place, copy in copies:
                 sides[place].coupled = [other for other in sides[place].coupled if other is not copy]

@@ -1,4 +1,4 @@
-"""Operators that are CVXPY expressions: a gradient, and a NumPy function."""
+"""Operators that are CVXPY expressions: a gradient, a NumPy function and a power."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,17 @@ from numbers import Real
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..expressions.atoms import UserOperator
+from ..expressions.atoms import ArrayPower, Pointwise, UserOperator
+from ..expressions.building import spread
+from ..expressions.cvxpy_internals import dense_value
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
+from ..expressions.walking import parameters_of, variables_of
 from .arguments import as_expression, as_scalar
 
 
@@ -61,6 +65,31 @@ def operator(
         raise ModelError(f"lipschitz must be a nonnegative number, not {lipschitz!r}.")
     constants = (None if constant is None else float(constant) for constant in (cocoercivity, lipschitz))
     return UserOperator([argument], fn, *constants, jacobian)
+
+
+def power(base: Any, exponent: Any) -> cp.Expression:
+    """`base ** exponent`, entry by entry and exactly.
+
+    Unlike `cp.power`, the exponent may be an array, a `cp.Parameter` or an expression. The two broadcast
+    together. If the exponent holds variables, the base must be positive.
+    """
+    u, p = as_expression(base, "The base of power"), as_expression(exponent, "The exponent of power")
+    try:
+        shape = np.broadcast_shapes(u.shape, p.shape)
+    except ValueError:
+        raise ModelError(
+            f"In power({label(u)}, {label(p)}), shapes {u.shape} and {p.shape} do not broadcast."
+        ) from None
+    if variables_of(p):
+        return cp.exp(cp.multiply(spread(p, shape), spread(cp.log(u), shape)))
+    if parameters_of(p):
+        return Pointwise([u, p], "power")
+    exponents = np.asarray(dense_value(p), dtype=float)
+    if not np.isfinite(exponents).all():
+        raise ModelError(f"The exponent of power({label(u)}, {label(p)}) is NaN or infinite.")
+    if exponents.size and exponents.min() == exponents.max():
+        return spread(cp.power(u, float(exponents.flat[0]), approx=False), shape)
+    return ArrayPower([u, cp.Constant(exponents)], "power")
 
 
 def _is_finite(number: Any) -> bool:

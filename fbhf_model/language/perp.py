@@ -1,5 +1,6 @@
 """One complementarity condition, and the operator that it puts on its variable."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,28 +15,27 @@ from ..expressions.cvxpy_internals import dense_value, save_dual
 from ..expressions.errors import ModelError
 from ..expressions.printing import label
 from ..expressions.selections import numbered, selected
-from ..expressions.values import dense
 from ..expressions.walking import variables_of
 from .arguments import as_constraints, as_operator
 
+EQUATIONS, INEQUALITIES = (Equality, cp.Zero), (Inequality, cp.NonNeg, cp.NonPos)
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Pair:
-    """What `perp` returns. `condition` and `bound` are its arguments, as written."""
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """A condition, and the variable or slice `target` whose bound it complements."""
 
     condition: Any
     bound: Any
-    operator: cp.Expression
+    value: cp.Expression
+    """The condition's, in the shape of the target."""
+    sign: float
+    """The operator is sign * value."""
     target: cp.Expression
-    """The variable or slice."""
     variable: cp.Variable
     entries: Indices
-    limit: Any
-    """The bound that an inequality's multiplier is measured from."""
-
-    @property
-    def is_equation(self) -> bool:
-        return isinstance(self.condition, Equality | cp.Zero)
+    limit: tuple[Any, tuple[int, ...], Any] | None
+    """For an inequality, the arguments of `limit_values` for the bound that its multiplier is measured from."""
 
     def write_multiplier(self) -> None:
         """A condition's multiplier is its variable: for an inequality, the distance from the bound."""
@@ -44,88 +44,94 @@ class Pair:
         value, shape = dense_value(self.variable), self.condition.shape
         if value is None:
             return save_dual(self.condition, None)
-        values = dense(value).ravel(order="F")[self.entries]
-        if not self.is_equation:
-            values = np.abs(values - self.limit())
+        values = value.ravel(order="F")[self.entries]
+        if self.limit is not None:
+            values = np.abs(values - limit_values(*self.limit))
         if values.size != self.condition.size:  # the condition was broadcast
             owners = np.broadcast_to(numbered(shape), self.target.shape)
             values = np.bincount(owners.ravel(order="F"), values)
         save_dual(self.condition, values.reshape(shape, order="F") if shape else values[0])
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pair:
+    """What `perp` returns. `condition` and `bound` are its arguments, as written."""
+
+    condition: Any
+    bound: Any
+    pairing: Pairing | None
+    """None if neither side is a plain bound."""
+
+    def pairing_outside(self, owned: Container[cp.Variable]) -> Pairing | None:
+        """In a game, a bound on a player's variable is only an inequality."""
+        if self.pairing is None or self.pairing.variable not in owned:
+            return self.pairing
+        return _pairing(self.condition, self.bound, owned)
+
     def __repr__(self) -> str:
         return f"perp({label(self.condition)}, {label(self.bound)})"
 
 
-@dataclass(frozen=True)
-class _Limit:
-    expression: Any
-    shape: tuple[int, ...]
-    entries: Any
-
-    def __call__(self) -> Any:
-        return limit_values(self.expression, self.shape, self.entries)
-
-
 def perp(condition: Any, bound: Any) -> Pair:
-    """Pairs a condition with a variable or a slice of one, entry by entry.
+    """A complementarity condition, entry by entry. The two arguments may come in either order.
 
     - `perp(F >= 0, x >= l)`: both hold, and at least one with equality. Either may be written with `<=`.
     - `perp(G == 0, y)`: an equation; `y` is free.
     - `perp(H, z)`, for a `z` with bounds or a sign: H >= 0 at the lower bound, H <= 0 at the upper, and
       H = 0 between them.
+    - `perp(A >= 0, B >= 0)`, for any two inequalities of one shape. Like a bare equation, it uses up entries
+      that no other `perp` pairs.
+
+    `x`, `y` and `z` are variables or slices. If either argument could be the variable's bound, the second is.
     """
-    as_constraints([item for item in (condition, bound) if isinstance(item, cp.Constraint)])
-    target, side, limit = _read_bound(bound)
-    picked = selected(target)
-    assert picked is not None
-    variable, entries = picked
-    limits = dict(attribute_bounds(variable))
-    sides = {end for end, value in limits.items() if _can_bind(value, variable, entries)}
-    sides = sides if side is None else {side}
-    distance = None
-    if isinstance(condition, Equality | cp.Zero):
-        if sides:
+    for side in (condition, bound):
+        if isinstance(side, bool | np.bool_) or getattr(side, "dtype", 0) == np.bool_:
             raise ModelError(
-                f"The equation {label(condition)} needs a free variable, but {label(target)} has a bound. "
-                "For a mixed condition write perp(H, z), with an expression H."
+                f"perp got {label(side)}, a comparison of plain numbers. Wrap one side in cp.Constant."
             )
-        operator = condition.expr
-    elif isinstance(condition, Inequality | cp.NonNeg):
-        if not sides:
-            raise _unbounded(target)
-        end = min(sides)
-        operator = _slack(condition) if end == LOWER else -_slack(condition)
-        own = (limits[end], variable.shape, entries) if side is None else (limit, target.shape, slice(None))
-        distance = _Limit(*own)
-    elif isinstance(condition, cp.Constraint | bool | np.bool_) or getattr(condition, "dtype", 0) == np.bool_:
-        raise ModelError(
-            f"perp's first argument must be an inequality, an equation or an expression, not "
-            f"{label(condition)}. If it compares plain numbers, wrap one side in cp.Constant."
-        )
-    else:
-        if side is None and not (limits or variable.attributes["PSD"] or variable.attributes["NSD"]):
-            raise _unbounded(target)
-        operator = condition
-    return Pair(condition, bound, as_operator(operator, target), target, variable, entries, distance)
+        if isinstance(side, cp.Constraint) and not isinstance(side, EQUATIONS + INEQUALITIES):
+            raise ModelError(f"perp takes inequalities, equations and expressions, not {label(side)}.")
+    as_constraints([side for side in (condition, bound) if isinstance(side, cp.Constraint)])
+    return Pair(condition, bound, _pairing(condition, bound, ()))
 
 
-def _can_bind(limit: Any, variable: cp.Variable, entries: Indices) -> bool:
-    if isinstance(limit, cp.Expression):
-        return True
-    return bool(np.isfinite(limit_values(limit, variable.shape, entries)).any())
-
-
-def _slack(inequality: Any) -> cp.Expression:
+def slack(inequality: Any) -> cp.Expression:
     """The expression that the inequality keeps nonnegative."""
-    if isinstance(inequality, cp.NonNeg):
-        return inequality.args[0]
+    if not isinstance(inequality, Inequality):
+        return inequality.args[0] if isinstance(inequality, cp.NonNeg) else -inequality.args[0]
     smaller, larger = inequality.args
-    if isinstance(smaller, cp.Constant) and not smaller.ndim and smaller.value == 0:
+    if (
+        isinstance(smaller, cp.Constant)
+        and smaller.shape in ((), larger.shape)
+        and not dense_value(smaller).any()
+    ):
         return larger
     return larger - smaller
 
 
-def _read_bound(bound: Any) -> tuple[cp.Expression, int | None, Any]:
+def _pairing(first: Any, second: Any, owned: Container[cp.Variable]) -> Pairing | None:
+    readings = [
+        (condition, bound, *found)
+        for condition, bound in ((first, second), (second, first))
+        if (found := _as_bound(bound, owned))
+    ]
+    if readings:
+        # A condition may be broadcast to its variable, but not the other way round.
+        return _paired(*min(readings, key=lambda reading: getattr(reading[0], "size", 1) > reading[2].size))
+    if not (isinstance(first, INEQUALITIES) and isinstance(second, INEQUALITIES)):
+        raise ModelError(
+            f"perp({label(first)}, {label(second)}) needs two inequalities, or a variable or a slice of one, "
+            f"alone or compared with a constant or a parameter{', that no player owns' if owned else ''}."
+        )
+    if first.shape != second.shape:
+        raise ModelError(
+            f"In perp({label(first)}, {label(second)}) the two sides must have one shape, "
+            f"not {first.shape} and {second.shape}."
+        )
+    return None
+
+
+def _as_bound(bound: Any, owned: Container[cp.Variable]) -> tuple[cp.Expression, int | None, Any] | None:
     """The variable or slice, which side of it is bounded, and by what."""
     readings: list[tuple[Any, int | None, Any]] = [(bound, None, None)]
     if isinstance(bound, Inequality):
@@ -133,12 +139,42 @@ def _read_bound(bound: Any) -> tuple[cp.Expression, int | None, Any]:
     elif isinstance(bound, cp.NonNeg):
         readings = [(bound.args[0], LOWER, 0.0)]
     for target, side, limit in readings:
-        if selected(target) and not variables_of(limit) and target.size == bound.size:
+        picked = selected(target)
+        if picked and picked[0] not in owned and not variables_of(limit) and target.size == bound.size:
             return target, side, limit
-    raise ModelError(
-        f"perp's second argument must be a variable or a slice of one, alone or in an inequality with a "
-        f"constant or a parameter, not {label(bound)}."
-    )
+    return None
+
+
+def _paired(condition: Any, bound: Any, target: cp.Expression, side: int | None, limit: Any) -> Pairing:
+    picked = selected(target)
+    assert picked is not None
+    variable, entries = picked
+    limits = dict(attribute_bounds(variable))
+    sides = {end for end, value in limits.items() if _can_bind(value, variable, entries)}
+    sides = sides if side is None else {side}
+    value, sign, own = condition, 1.0, None
+    if isinstance(condition, EQUATIONS):
+        if sides:
+            raise ModelError(
+                f"The equation {label(condition)} needs a free variable, but {label(target)} has a bound. "
+                "Leave the equation bare, outside any perp, or for a mixed condition write perp(H, z)."
+            )
+        value = condition.expr
+    elif isinstance(condition, INEQUALITIES):
+        if not sides:
+            raise _unbounded(target)
+        end = min(sides)
+        value, sign = slack(condition), 1.0 if end == LOWER else -1.0
+        own = (limits[end], variable.shape, entries) if side is None else (limit, target.shape, slice(None))
+    elif side is None and not (limits or variable.attributes["PSD"] or variable.attributes["NSD"]):
+        raise _unbounded(target)
+    return Pairing(condition, bound, as_operator(value, target), sign, target, variable, entries, own)
+
+
+def _can_bind(limit: Any, variable: cp.Variable, entries: Indices) -> bool:
+    if isinstance(limit, cp.Expression):
+        return True
+    return bool(np.isfinite(limit_values(limit, variable.shape, entries)).any())
 
 
 def _unbounded(target: cp.Expression) -> ModelError:

@@ -4,15 +4,18 @@ from typing import Any
 
 import cvxpy as cp
 
+from ..compiler.model import Rows
 from ..expressions.bounds import Bounds
 from ..expressions.building import negated
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
 from ..expressions.summands import summands
+from ..expressions.walking import variables_of
 from .arguments import as_scalar, as_variables, check_distinct
 from .costs import Side, sum_of
+from .coupling import Coupling
 from .game import Game
-from .inclusion import Rows, check_listed, headed
+from .inclusion import check_listed, headed
 from .set_valued import normal_cone
 
 
@@ -32,8 +35,9 @@ class SaddlePointProblem(Game):
         self.maximize = as_variables(maximize, "The variables to maximize over")
         listed = self.minimize + self.maximize
         check_distinct(listed, "is in both minimize and maximize")
-        check_listed([self.function], listed, "Add it to minimize or maximize.")
         self.set_valued = [normal_cone(constraints)]
+        given = Coupling([self.function, *self.constraints])
+        check_listed([self.function], [*listed, *given.multipliers], "Add it to minimize or maximize.")
 
         bounds, terms = Bounds(self.constraints, with_parameters=False), summands(self.function)
         low = Side("the minimising side", list(self.minimize), self.function)
@@ -44,21 +48,22 @@ class SaddlePointProblem(Game):
         coupled = set(map(id, low.coupled + high.coupled))
         coupling = [term for term, twin in zip(terms, opposites) if coupled & {id(term), id(twin)}]
 
-        added: list[cp.Constraint] = []
+        own = set(variables_of(*listed, *self.constraints)).difference(given.multipliers)
+        plain = given.sort(self.constraints, own, "the problem", bounds)
         try:
             rows = _field(coupling, low, high)
         except NotDifferentiable:
-            coupling = [low.smoothed(term, bounds, added) for term in coupling]
-            coupling = [negated(high.smoothed(negated(term), bounds, added)) for term in coupling]
+            coupling = [low.smoothed(term, bounds, given) for term in coupling]
+            coupling = [negated(high.smoothed(negated(term), bounds, given)) for term in coupling]
             rows = _field(coupling, low, high)
         low.coupled, high.coupled = coupling, []
         self._pose_sides(
             [low, high],
             rows,
-            added,
+            plain,
+            given,
             value=self.function,
             maximised=tuple(high.variables),
-            convex_concave=low.convex and high.convex,
         )
 
     def _lines(self) -> list[str]:

@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from ..expressions.errors import ModelError
 from ..expressions.printing import label
-from .arguments import as_constraints, as_list, as_scalar
+from .arguments import as_constraints, as_list, as_scalar, keyed, names_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +18,9 @@ class SetValued:
     penalties: tuple[cp.Expression, ...] = ()
     constraints: tuple[cp.Constraint, ...] = ()
     resolvents: tuple[tuple[Callable[[Any, float], Any], cp.Variable], ...] = ()
+
+    names: tuple[tuple[cp.Constraint, str], ...] = ()
+    """The keys that the constraints were given under."""
 
     def __repr__(self) -> str:
         parts = [f"subdifferential({label(penalty)})" for penalty in self.penalties]
@@ -35,7 +38,8 @@ def subdifferential(g: Any) -> SetValued:
 
 def normal_cone(constraints: Any) -> SetValued:
     """The normal cone of the set where the DCP `constraints` hold. Each gets its `dual_value`."""
-    return SetValued(constraints=tuple(as_constraints(constraints)))
+    constraints = keyed(constraints)
+    return SetValued(constraints=tuple(as_constraints(constraints)), names=names_of(constraints))
 
 
 def resolvent(J: Callable[[Any, float], Any], x: cp.Variable) -> SetValued:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from fbhf_solvers.driver.solver import Solver
@@ -25,21 +26,26 @@ from ..compiler.compiled import Compiled
 from ..compiler.model import Model
 from ..expressions.cvxpy_internals import SolverStats, save_dual, save_value, stored_value
 from ..expressions.errors import NotMonotoneError
+from .condition_values import report_at, resting_point
+from .diagnosis import SEE_REPORT, diagnosis
 from .explanation import explanation_of
 from .messages import breakdown_as_solver_error, solver_stats, warn, warn_if_inaccurate, with_time_left
 from .poles import poles_of, warn_if_past_a_pole
+from .report_table import Report
 from .starts import Anchor, LastSolve, warm_start
 
 
 class Session:
     """It lives on the problem, and is left out of the problem's pickles and deep copies."""
 
-    __slots__ = ("_compiled", "_last", "_poles", "model", "solver")
+    __slots__ = ("_compiled", "_last", "_nearest_miss", "_poles", "model", "solver")
 
     def __init__(self, model: Model) -> None:
         self.model, self.solver = model, Solver()
         self._compiled: Compiled | None = None
         self._last: LastSolve | None = None
+        self._nearest_miss: Start | None = None
+        """The best point of a solve that left the variables without values."""
         self._poles = poles_of(model)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,7 +59,8 @@ class Session:
                 self._compiled = None  # an exception leaves it half refreshed
                 compiled = compiled if compiled.refresh(changes) else None
             if compiled is None:
-                compiled, self._last, self.solver = Compiled(self.model), None, Solver()
+                compiled, self.solver = Compiled(self.model), Solver()
+                self._last = self._nearest_miss = None
         self._compiled = compiled
         return compiled
 
@@ -62,10 +69,9 @@ class Session:
         anchor = None if options.nearest_to is None else Anchor(options.nearest_to, compiled)
         if options.verbose:
             print(explanation_of(compiled, self.solver))
-        operator = compiled.operator
-        if options.check_monotone and operator is not None and operator.verdict == "refuted":
-            witness = None if operator.witness is None else tuple(map(compiled.values, operator.witness))
-            raise NotMonotoneError(operator.refutation, witness)
+        refuted = compiled.operator is not None and compiled.operator.verdict == "refuted"
+        if refuted and options.check_monotone:
+            raise _not_monotone(compiled)
         with np.errstate(all="ignore"):
             start = (
                 warm_start(compiled, self._last)
@@ -83,18 +89,51 @@ class Session:
                 ),
             )
         compile_time = perf_counter() - started
-        with breakdown_as_solver_error():
-            outcome = self.solver.solve(compiled.problem, with_time_left(options, started), start, nearest)
-        warn_if_inaccurate(outcome)
+        may_refuse = refuted and options.check_monotone is None
+        try:
+            with breakdown_as_solver_error():
+                outcome = self.solver.solve(
+                    compiled.problem, with_time_left(options, started), start, nearest
+                )
+        except cp.SolverError as error:
+            if may_refuse:
+                raise _not_monotone(compiled, str(error), report_at(compiled, start)) from None
+            raise
+        if outcome.status != OPTIMAL:
+            self._explain_failure(compiled, outcome, may_refuse)
         with np.errstate(all="ignore"):
             status, value = self._write_back(compiled, outcome, anchor)
             if status == OPTIMAL:
                 warn_if_past_a_pole(self._poles)
         return status, value, solver_stats(outcome, compile_time)
 
+    def _explain_failure(self, compiled: Compiled, outcome: Outcome, may_refuse: bool) -> None:
+        model, certified = self.model, outcome.status in (INFEASIBLE, UNBOUNDED)
+        refused = may_refuse and outcome.status == USER_LIMIT and getattr(outcome, "gave_up", False)
+        if not (refused or model.conditions or model.players):
+            return warn_if_inaccurate(outcome)
+        report = report_at(compiled, Start(outcome.x, None if certified else outcome.y))
+        advice = diagnosis(compiled, outcome, report)
+        if refused:
+            advice = advice.replace(SEE_REPORT, "This error's .report lists every condition.")
+            raise _not_monotone(compiled, f"It was tried, and no solution was found. {advice}", report)
+        if certified:
+            status = model.no_solution if outcome.status == UNBOUNDED else outcome.status
+            return warn(f"The problem is {status}: it has no solution. {advice}")
+        warn_if_inaccurate(replace(outcome, warning=f"{outcome.warning or ''} {advice}".strip()))
+
+    def report(self) -> Report:
+        """At the variables' values, or at the best point of a solve that left none."""
+        compiled = self.compiled()
+        if self._nearest_miss and all(stored_value(variable) is None for variable in self.model.variables):
+            return report_at(compiled, self._nearest_miss)
+        start = warm_start(compiled, self._last)
+        return report_at(compiled, replace(start, x=resting_point(compiled, start.x)))
+
     def stop_at_start(self, seconds: float) -> tuple[str, None, Any]:
         """The result when time ran out in compilation. The start is the best point so far."""
-        warn("Solution may be inaccurate. The time limit was reached while compiling the model.")
+        pointer = f" {SEE_REPORT}" if self.model.conditions or self.model.players else ""
+        warn(f"Solution may be inaccurate. The time limit was reached while compiling the model.{pointer}")
         for variable in self.model.variables:
             if stored_value(variable) is None:
                 save_value(variable, np.zeros(variable.shape))
@@ -115,7 +154,7 @@ class Session:
                 dict.fromkeys(model.variables),
                 compiled.sense * worst if model.optimisation else None,
             )
-            self._last = None
+            self._last, self._nearest_miss = None, Start(outcome.x)
         else:
             values, value = compiled.values(outcome.x), compiled.objective(outcome.x)
             self._last = LastSolve(outcome.x.copy(), outcome.y.copy(), now(compiled.placement.kept))
@@ -126,3 +165,11 @@ class Session:
         for constraint, dual in duals:
             save_dual(constraint, dual)
         return model.no_solution if status == UNBOUNDED else status, value
+
+
+def _not_monotone(compiled: Compiled, attempt: str = "", report: Report | None = None) -> NotMonotoneError:
+    operator = compiled.operator
+    witness = None if operator.witness is None else tuple(map(compiled.values, operator.witness))
+    error = NotMonotoneError(f"{operator.refutation} {attempt}".strip(), witness)
+    error.report = report  # type: ignore[attr-defined]
+    return error

@@ -5,22 +5,14 @@ from typing import Any
 
 import cvxpy as cp
 
-from ...expressions.cvxpy_internals import atoms, cone_form, hidden_arguments, save_value, values_kept
+from ...expressions.cones import in_cones
+from ...expressions.cvxpy_internals import atoms, hidden_arguments
 from ...expressions.degree import is_linear_atom
-from ...expressions.errors import ModelError
-from ...expressions.exponents import unrounded
-from ...expressions.printing import name_of
 from ...expressions.walking import postorder
 from ..affine.extraction import Extractor, Form
 from ..affine.parametric import Live, decide
 
 _LONGEST_DENSE_CUMSUM = 100
-
-
-def on_whole_line(power: Any) -> bool:
-    """CVXPY restricts a power to u >= 0 unless its exponent is 2, 4, 8, ..."""
-    exponent = float(power.p.value)
-    return exponent > 1 and exponent.is_integer() and int(exponent).bit_count() == 1
 
 
 class Reader:
@@ -101,23 +93,7 @@ class Reader:
             copied = hidden_arguments(node)
         for constant in copied:
             decide(lambda value: value, self.extractor.constants.of(constant))
-        variables = [leaf for arg in arguments for leaf in postorder(arg) if type(leaf) is cp.Variable]
-        try:
-            # Given values, canonicalisers compute starts for their own variables, and some fail at it.
-            with values_kept(variables):
-                for variable in variables:
-                    save_value(variable, None)
-                found = cone_form(unrounded(node) if isinstance(node, cp.Power) else node, arguments)
-        except (ValueError, NotImplementedError, AssertionError) as error:
-            raise ModelError(f"CVXPY cannot write {name_of(node)} in cones. {error}") from error
-        if found is None:
-            raise ModelError(
-                f"{name_of(node)} has no cone form, so it cannot be in a penalty or a constraint."
-            )
-        result, constraints = found
-        if isinstance(node, atoms.Power) and node.p.value > 1 and not on_whole_line(node):
-            constraints = [*constraints, arguments[0] >= 0]  # some exponents' cones leave the domain out
-        return result, constraints
+        return in_cones(node, arguments)
 
 
 def _is_long(cumsum: Any) -> bool:

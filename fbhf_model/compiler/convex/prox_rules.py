@@ -15,13 +15,14 @@ import numpy as np
 
 from fbhf_solvers import resolvents
 
+from ...expressions.cones import on_whole_line
 from ...expressions.cvxpy_internals import atoms
 from ..affine.affine_rules import output_of_entries
 from ..affine.extraction import Form
 from ..affine.parametric import Live, decide, lift
 from . import kinds
 from .arrangement import broadcast, grouped, interleaved, skew_part, svec
-from .canonicalisation import Reader, on_whole_line
+from .canonicalisation import Reader
 from .convex_terms import Parts, Piece, Use
 from .kinds import Claim, Kind
 

@@ -55,7 +55,8 @@ def _candidates(matrix: sp.csr_array, groups: Indices) -> Iterator[Vector | None
 
 def _balanced(i: Indices, j: Indices, ratios: Vector, weights: Vector, size: int) -> Vector:
     """The weighted least-squares solution of logs[i] − logs[j] = ratios, which is exact on a tree."""
-    i, j, ratios, weights = (part[weights > 0] for part in (i, j, ratios, weights))
+    used = weights > 0
+    i, j, ratios, weights = i[used], j[used], ratios[used], weights[used]
     identity = sp.eye_array(size, format="csr")
     differences = identity[i] - identity[j]
     laplacian = differences.T @ sp.diags_array(weights) @ differences

@@ -14,7 +14,7 @@ from .probes import common_weight, is_skew, probes, row_weights
 
 NOISE = 1e-6
 """An eigenvalue above -NOISE times the norm is rounding, once the matrix is equilibrated."""
-_SKEW_NOISE = 1e-6  # times NOISE: what a skew part may excuse, as rounding leaves no more of it
+_ROUNDING = 1e-14  # of its row: a diagonal entry that says nothing of its variable's units
 _EVEN, _PASSES = 30.0, 8  # rows within this factor of each other need no equilibration
 
 _SMALL = 200  # rows up to which any matrix is treated as dense
@@ -61,9 +61,20 @@ def decide(matrix: LinearMap, whole: LinearMap | None = None) -> Decision:
 
 def _equilibrating(matrix: LinearMap) -> LinearMap | None:
     """A diagonal D under which D M D has rows of one size, or None if M has."""
+
+    def largest(scale: Vector) -> Vector:
+        return np.maximum(matrix.magnitudes(scale, True), matrix.T.magnitudes(scale, True))
+
     scale = np.ones(matrix.shape[0])
+    if matrix.is_sparse:  # from a start that no change of units can move
+        diagonal = np.abs(matrix.tosparse().diagonal())
+        curved = diagonal > _ROUNDING * largest(scale)
+        scale[curved] = diagonal[curved] ** -0.5
+        coupling = largest(scale * curved) * ~curved
+        scale[coupling > 0] = 1 / coupling[coupling > 0]
+        scale = scale if scale.max() ** 2 > _EVEN * scale.min() ** 2 else np.ones(scale.size)
     for _ in range(_PASSES if matrix.explicit else 0):
-        sizes = scale * np.maximum(matrix.magnitudes(scale, True), matrix.T.magnitudes(scale, True))
+        sizes = scale * largest(scale)
         used = sizes > 0
         if sizes.max() <= _EVEN * sizes[used].min(initial=np.inf):
             break
@@ -73,7 +84,7 @@ def _equilibrating(matrix: LinearMap) -> LinearMap | None:
 
 def _decide_balanced(matrix: LinearMap, whole: LinearMap | None) -> Decision:
     if whole is not None:
-        return _decide_shifted(matrix, NOISE * norm_from_below(whole, 40), least_share=1.0)
+        return _decide_shifted(matrix, NOISE * norm_from_below(whole, 40))
     decision = _decide_shifted(matrix, NOISE * norm_from_below(matrix))
     if decision.direction is None:
         return decision
@@ -110,17 +121,14 @@ def _is_monotone_product(chain: Chain) -> bool:
     return False
 
 
-def _decide_shifted(matrix: LinearMap, shift: float, least_share: float = _SKEW_NOISE) -> Decision:
+def _decide_shifted(matrix: LinearMap, shift: float) -> Decision:
     size = matrix.shape[0]
     if size <= _SMALL or (matrix.explicit and matrix.work >= size * size / 20):
-        array = matrix.toarray()
-        return _decide_dense(array + array.T, shift, least_share)
+        return _decide_dense(matrix.toarray(), shift)
     if matrix.is_sparse:
         part = (matrix.tosparse() + matrix.T.tosparse()) / 2
         diagonal = part.diagonal()
-        sums = abs(part).sum(axis=1)
-        shift = float(np.clip(NOISE * sums.max(), least_share * shift, shift))
-        if (2 * diagonal + shift >= sums).all():
+        if (2 * diagonal + shift >= abs(part).sum(axis=1)).all():
             return Decision(True)
         if diagonal.min() < -shift:
             return Decision(False, np.eye(1, size, diagonal.argmin()).ravel())
@@ -138,13 +146,10 @@ def _decide_shifted(matrix: LinearMap, shift: float, least_share: float = _SKEW_
     return _conjugate_gradients(symmetric, shift, _PRODUCTS * (1 if definite is None else 10))
 
 
-def _decide_dense(twice: Vector, shift: float, least_share: float) -> Decision:
-    """A row's allowance follows its symmetric part, so that a large skew coupling hides nothing."""
-    shifts = np.clip(NOISE * np.abs(twice).sum(axis=1), 2 * least_share * shift, 2 * shift)
-
+def _decide_dense(matrix: Vector, shift: float) -> Decision:
     def doubled() -> Vector:
-        part = twice.copy()
-        part.flat[:: len(part) + 1] += shifts
+        part = matrix + matrix.T
+        part.flat[:: len(part) + 1] += 2 * shift
         return part.T  # in Fortran order, which LAPACK takes without a copy
 
     if not scipy.linalg.lapack.dpotrf(doubled(), lower=True, overwrite_a=True, clean=False)[1]:

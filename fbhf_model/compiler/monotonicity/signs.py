@@ -47,7 +47,7 @@ def _completed(signs: Vector, coupling: sp.csr_array) -> Vector:
     coupling = sp.csr_array(coupling + coupling.T)
     coupling.eliminate_zeros()
     waiting, roots = deque(np.flatnonzero(signs).tolist()), iter(range(signs.size))
-    while waiting or (root := next((group for group in roots if not signs[group]), None)) is not None:
+    while waiting or (root := next((group for group in roots if not signs[group]), -1)) >= 0:
         if not waiting:  # a set of equations that is monotone either way round
             signs[root] = 1.0
             waiting.append(root)

@@ -12,6 +12,7 @@ from ...expressions.bounds import Bounds
 from ...expressions.curvature import curvature
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
+from ...expressions.given_values import givens_of
 from ...expressions.printing import name_of
 from ...expressions.summands import split
 from ...expressions.walking import variables_of
@@ -118,7 +119,7 @@ def _gradient_rule(summands: list[Summand], bounds: Bounds) -> str | None:
     function = summands[0].core.function
     signs = {summand.target: summand.sign for summand in summands}
     complete = len(signs) == len(summands) and all(variable in signs for variable in variables_of(function))
-    if not complete or len({summand.factors for summand in summands}) > 1:
+    if not complete or givens_of(function) or len({summand.factors for summand in summands}) > 1:
         return None
     for sign in set(signs.values()):
         found = curvature(function, {v for v in signs if signs[v] == sign}, bounds, on_domain=False)

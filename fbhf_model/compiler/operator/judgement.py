@@ -201,6 +201,8 @@ class Judge:
         return curved
 
     def _check_players(self, matrix: LinearMap, E: LinearMap | None, free: Mask, curved: Mask) -> None:
+        if self._model.coupled or self._model.takes_given:  # a player's own block is then not its Hessian
+            return
         for name, variables in self._model.players[:_MOST_PLAYERS]:
             own = np.zeros(free.size, dtype=bool)
             own[self._layout.indices(variables)] = True

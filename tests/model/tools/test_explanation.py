@@ -55,7 +55,7 @@ def test_a_refuted_model_is_explained_but_not_solved():
     problem = fm.VariationalInequality(M @ x + 1, x)
     assert fm.explain(problem).monotonicity == "refuted"
     with pytest.raises(fm.NotMonotoneError) as caught:
-        problem.solve()
+        problem.solve(check_monotone=True)
     step = caught.value.witness[0][x] - caught.value.witness[1][x]
     assert step @ M @ step < 0
     problem.solve(check_monotone=False)
