@@ -66,7 +66,7 @@ def test_a_monotone_problem_in_other_units_is_proved_so(kind, seed):
     F, bound = cp.multiply(units, M[kind] @ (x - planted) + (planted == 0)), x >= 0
     solved(fm.ComplementarityProblem(fm.perp(F >= 0, bound)), "proved")
     assert x.value == pytest.approx(planted, abs=1e-4)
-    assert bound.dual_value / units == pytest.approx(planted == 0, abs=1e-4)
+    assert bound.dual_value / units == pytest.approx(1.0 * (planted == 0), abs=1e-4)
 
 
 @pytest.mark.parametrize("units", [[1e7, 1], [1, 1e-9], [1e6, 1e-6]])
