@@ -85,6 +85,8 @@ def _assignment(network: Any, demand: np.ndarray) -> Any:
             "power": np.where(constant, 1.0, network.power),
         }
     )
+    # It would join two links that end at a node with no way out, and send traffic through them.
+    graph.network = graph.network[np.isin(network.head, network.tail) | (network.head < network.zones)]
     graph.prepare_graph(zones)
     graph.set_graph("time")
     graph.set_blocked_centroid_flows(bool(network.first_thru))
