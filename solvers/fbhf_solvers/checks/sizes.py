@@ -86,11 +86,14 @@ class Sizes:
             pushed = operator.times(1 / scaling.curvature)
             length = length or pushed
             length = Range(min(length.least, pushed.least), min(length.low, pushed.low), length.largest)
+        shortest = min(length.least, 1.0) if length else 1.0
         length = length or _range(np.abs(start) / primal)
         if scaling.curvature and length is not None and operator is None:
             operator = length.times(scaling.curvature)
         self.length = length or Range(1.0, 1.0, 1.0)
         self.operator = operator or Range(1.0, 1.0, 1.0)
+        self.least_cost = min(self.operator.least * shortest, 1.0)
+        """The size of an objective that fades to zero. It owes nothing to the length of the start."""
         self.weight = self.operator.low / self.length.low
         """Operator size over length: the first guess at the balance between primal and dual steps."""
         self.largest_row = float(rows.max(initial=0)) or self.length.largest

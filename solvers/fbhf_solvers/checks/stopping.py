@@ -22,7 +22,9 @@ _FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA = 1e-3, 1e-1
 _NEGLIGIBLE = 1e-6  # of its floor: a larger objective does not vanish, so the floor shrinks
 _LEAST_FLOOR = 1e-3  # the most that it shrinks
 _UNCANCELLED_SLACK = 100.0  # errors of opposite sign cancel in the gap, but only by this factor
+_UNATTAINED_SLACK = 10.0  # times the tolerance, since in conic form 1/x loses its digits near 1e-6
 _POOLED_SLACK = 1e3  # times the tolerance, for one of the entries that are judged together
+_FAINT = 1e-4  # of the largest entry's size
 _ROUNDING = 1e-13  # of the largest term: no test asks for less
 _EPSILON = 1e-15  # of an entry's summed magnitudes: a smaller residual counts as zero
 _ZERO_OBJECTIVE, _SQUARE_ROUNDING = 1e-14, 1e-16  # what rounding leaves of a cancelled square, and of its gap
@@ -104,12 +106,18 @@ class StoppingTest:
         longest = peak(x_size / work.scaling.primal)
         length = self.sizes.length.floor(longest)
         lightest = self.sizes.lightest_slope(max(longest, length))
-        residual, size, floor, hidden = self._stationarity(candidate, x_size, length, lightest)
+        residual, own_size, floor, hidden = self._stationarity(candidate, x_size, length, lightest)
+        size = work.g.pooled(own_size)
         unit = 0.0
         if unattained:
-            unit = min(self.sizes.operator.least * min(self.sizes.length.least, 1.0), 1.0)
+            unit = _UNATTAINED_SLACK * self.sizes.least_cost
             size = np.maximum(size, unit / np.maximum(x_size, length * work.scaling.primal))
         dual = self._dual_residual(residual, size)
+        if work.curved and not work.problem.optimisation:
+            # An entry that has faded must not borrow the size of the others in its set or under its penalty.
+            scaled = work.scaling.primal * own_size
+            faint = scaled < _FAINT * peak(scaled)
+            dual = max(dual, _worst_ratio(residual * faint, own_size, self._extra))
 
         magnitude = float(np.linalg.norm(work.scaling.primal * residual)) / self.sizes.operator.low
         primal, rows, row_size = 0.0, y, y
@@ -179,7 +187,7 @@ class StoppingTest:
             # Nothing is known of an entry that has underflowed, so it is as large as its terms.
             lost = curved.underflowed(size)
             residual[lost] = size[lost] = sizes.operator.low / scale[lost]
-        return residual, work.g.pooled(size), floor, hidden
+        return residual, size, floor, hidden
 
     def _dual_residual(self, residual: Vector, size: Vector) -> float:
         """Entry by entry, except that the entries under a penalty's rows are judged together, as those rows are."""

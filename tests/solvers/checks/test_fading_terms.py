@@ -37,6 +37,14 @@ def test_underflow_is_seen_in_one_entry_of_a_users_function(fade):
     assert problem.status == "optimal" and p.value == pytest.approx([3, 2], rel=1e-4)
 
 
+@pytest.mark.parametrize("budget", [cp.sum, cp.norm])
+def test_a_faded_entry_does_not_pass_with_the_others_in_its_set(budget):
+    p = cp.Variable(2, nonneg=True, value=[50, 50])
+    problem = fm.VariationalInequality(cp.hstack([(p[0] - 2) * cp.exp(-p[0]), p[1] - 3]), p, budget(p) <= 1e4)
+    problem.solve(max_iters=2000)
+    assert problem.status == "optimal" and p.value == pytest.approx([2, 3], rel=1e-4)
+
+
 UNSOLVABLE = {
     "beside a healthy entry": lambda x: fm.VariationalInequality(cp.hstack([-cp.exp(-x[0]), x[1] - 1]), x),
     "steep": lambda x: fm.VariationalInequality(-cp.exp(-1e3 * x), x),
@@ -67,6 +75,7 @@ POINTS = np.random.default_rng(1).normal(size=(40, 2))
 INFIMA = {
     "separable data": (lambda x: cp.sum(cp.logistic(-cp.multiply(np.sign(POINTS @ [2, -1]), POINTS @ x))), 0),
     "exp": (lambda x: cp.exp(x[0] + x[1]) + cp.square(x[1] - 1), 0),
+    "reciprocal": (lambda x: cp.inv_pos(x[0]), 0),
     "log sum exp": (lambda x: cp.log_sum_exp(cp.hstack([x[0], x[1], -x[1]])), np.log(2)),
 }
 
