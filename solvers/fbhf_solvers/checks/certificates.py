@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..linear import LinearMap
+from ..problem.form import Candidate
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from . import cone_members
@@ -29,6 +30,7 @@ _PROMISING = 1e3  # the margin over what the leftovers could give back, from whi
 _CORRECTABLE = 1e-2  # a leftover that a small correction may remove
 _NEARLY = 1e-4  # of its own terms: an entry that is about to vanish
 _CORRECTIONS, _CORRECTION_STEPS = 8, 200
+_VERY_FAR = (1e100, 1e200)
 _GAIN = 0.5  # correcting goes on while it leaves less than this share
 
 
@@ -116,14 +118,26 @@ class CertificateSearch:
         work = self._work
         return self._search(ray, np.zeros(work.m) if work.symmetric else y) if work.matrix.explicit else None
 
-    def is_recession_direction(self, ray: Vector) -> bool:
-        """Whether one can go on for ever along about this ray, with an objective that never rises."""
+    def levels_off(self, start: Candidate, ray: Vector) -> bool:
+        """Whether one can go on for ever along about this ray, while the objective falls to a finite limit."""
         for direction in self._without_noise(ray, np.zeros(self._work.m)):
             attempt = self._attempt(direction)
             level = sum(attempt.terms) <= _NEARLY * sum(map(abs, attempt.terms))
-            if attempt.direction.any() and level and attempt.leftover() <= _NEARLY:
+            recedes = attempt.direction.any() and level and attempt.leftover() <= _NEARLY
+            if recedes and self._late_fall(start, attempt.direction[: self._work.n]) <= _ROUNDING:
                 return True
         return False
+
+    def _late_fall(self, start: Candidate, ray: Vector) -> float:
+        """What the curved terms still gain very far along the ray. A logarithm has no slope there, but gains."""
+        work, fall = self._work, 0.0
+        moved = work.h.recession(work.problem.K.apply(ray))[0]
+        for blocks, point, direction in (work.g, start.x, ray), (work.h, start.u, moved):
+            for resolvent, place in blocks.blocks:
+                if resolvent.curved:
+                    near, far = (resolvent.value(point[place] + t * direction[place]) for t in _VERY_FAR)
+                    fall += near - far
+        return fall
 
     def _search(self, ray: Vector, y: Vector) -> Certificate | None:
         best, least = None, math.inf

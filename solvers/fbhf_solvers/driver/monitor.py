@@ -86,7 +86,7 @@ class Monitor:
         if self._may_be_unattained and self._unproductive and residuals.primal <= tol < residuals.worst:
             by_value = self.test(candidate, unattained=True)
             rays = candidate.x - self.latest.x, candidate.x
-            if by_value.worst <= tol and any(map(self._search.is_recession_direction, rays)):
+            if by_value.worst <= tol and any(self._search.levels_off(candidate, ray) for ray in rays):
                 return by_value
         return residuals
 
