@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from fbhf_solvers.linear import LinearMap, Opaque
+from fbhf_solvers.linear.systems import SaddleSystem, Weights
 from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.errors import FactorisationError
 
 from .semidefinite import Decision, decide
 
@@ -16,7 +17,23 @@ Mask = NDArray[np.bool_]
 
 _MOST_DENSE = 4_000_000  # entries of a pseudo-inverse, which takes about a second
 _DEPENDENT = 1e-11  # a singular value of the unit rows below this marks a repeated equality
-_RIDGE = 1e-10  # keeps their Gram matrix regular; one refinement removes its effect
+_RIDGE = 1e-10  # keeps the system regular if equalities repeat; a second solve removes its effect
+_ACCURACY = 1e-13  # the projector is part of the operator, so it must be exact to rounding
+
+
+def _shortest_moves(rows: LinearMap) -> LinearMap:
+    """The pseudo-inverse, without the rows' Gram matrix, which one dense column would fill."""
+    count, size = rows.shape
+    system = SaddleSystem(rows, np.ones(size), np.ones(count))
+    system.factor(LinearMap((size, size)), True, Weights(np.ones(size)), Weights(np.full(count, _RIDGE)))
+
+    def solve(rx: Vector, ry: Vector) -> tuple[Vector, Vector]:
+        _, y = system.solve(rx, ry, accuracy=_ACCURACY)
+        return system.solve(rx, ry - _RIDGE * y, accuracy=_ACCURACY)
+
+    return LinearMap.of(
+        Opaque((size, count), lambda v: solve(np.zeros(size), v)[0], lambda w: solve(w, np.zeros(count))[1])
+    )
 
 
 class Subspace:
@@ -39,15 +56,7 @@ class Subspace:
             return LinearMap.of(rows.T @ unit)
         if rows.shape[0] * rows.shape[1] <= _MOST_DENSE:
             return self._mask @ LinearMap.of(np.linalg.pinv(rows.toarray(), rtol=_DEPENDENT) @ unit)
-        gram = (rows @ rows.T).tocsc()
-        factors = splu(gram + _RIDGE * sp.eye_array(gram.shape[0], format="csc"), permc_spec="MMD_AT_PLUS_A")
-
-        def solve(v: Vector) -> Vector:
-            first = factors.solve(v)
-            return first + factors.solve(v - gram @ first)
-
-        solver = LinearMap.of(Opaque(gram.shape, solve, solve))
-        return LinearMap.of(rows.T) @ solver @ LinearMap.of(unit)
+        return self._mask @ _shortest_moves(LinearMap.of(rows)) @ LinearMap.of(unit)
 
     @cached_property
     def projector(self) -> LinearMap:
@@ -60,7 +69,11 @@ class Subspace:
     def decide(self, matrix: LinearMap) -> Decision:
         """Whether `matrix` is monotone along these directions."""
         matrix = self._mask @ matrix @ self._mask
-        found = decide(self._mask @ self.projected(matrix) @ self._mask, matrix)
+        try:
+            projected = self.projected(matrix)
+        except FactorisationError:  # the equalities are too costly to eliminate
+            return Decision(False)
+        found = decide(self._mask @ projected @ self._mask, matrix)
         if found.direction is None:
             return found
         direction = self.projector @ (self._mask @ found.direction)

@@ -9,8 +9,8 @@ from ..runtime.arrays import Vector
 from .maps import LinearMap
 
 _LANCZOS_STEPS = 60
-_SETTLED = 5e-3
-_EXACT_SIZE = 24
+_SETTLED = 5e-3  # relative growth over four steps; ten times this is added as a margin
+_EXACT_SIZE = 24  # up to here the whole matrix takes no more products than Lanczos would
 
 
 def overestimate(size: int) -> float:

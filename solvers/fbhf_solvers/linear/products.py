@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Indices
+from ..runtime.arrays import Indices, Vector
 from .dense import Dense
 from .factors import DENSE_SPEEDUP, Factor, Opaque
 from .sparse import Sparse
@@ -91,7 +91,20 @@ def _product(matrices: list[Any]) -> Any:
     if len(matrices) == 1:
         return matrices[0]
     cut = _best_cut([m.shape for m in matrices], [m.size for m in matrices], [*map(sp.issparse, matrices)])
-    return _product(matrices[:cut]) @ _product(matrices[cut:])
+    left, right = _product(matrices[:cut]), _product(matrices[cut:])
+    if sp.issparse(left) and not sp.issparse(right):
+        return _sparse_times_dense(left, right)
+    if sp.issparse(right) and not sp.issparse(left):
+        return _sparse_times_dense(right.T, left.T).T
+    return left @ right
+
+
+def _sparse_times_dense(sparse: Any, dense: Vector) -> Vector:
+    """SciPy would copy `dense` into row order, even for the diagonal that a selection usually leaves."""
+    weights = Sparse(sparse).diagonal() if sparse.shape[0] == sparse.shape[1] else None
+    if weights is None:
+        return sparse @ dense
+    return dense if (weights == 1).all() else weights[:, None] * dense
 
 
 def _best_cut(shapes: list[tuple[int, int]], stored: list[int], sparse: list[bool]) -> int:

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import memory
+from fbhf_model.compiler.monotonicity.subspace import Subspace
 from fbhf_solvers.linear import Dense, LinearMap
 from fbhf_solvers.linear.products import chain_entries
 from fbhf_solvers.linear.systems import SaddleSystem, Weights, is_positive_definite
@@ -56,3 +57,20 @@ def test_a_budget_that_has_run_out_still_gives_an_answer(budget):
     system = SaddleSystem(LinearMap((0, size)), np.ones(size), np.ones(0))
     assert system.estimate(J, True, Weights(np.ones(size)), Weights(np.ones(0)), budget).factor_seconds > 0
     assert is_positive_definite(J, 0.0, budget) is None
+
+
+@pytest.mark.parametrize("repeated", [0, 50])
+def test_projecting_on_tall_equalities_never_forms_their_gram_matrix(repeated):
+    rng, rows = np.random.default_rng(0), 4000
+    A = rng.normal(size=(rows, 5))
+    E = sp.hstack([sp.csr_array(A), -sp.eye_array(rows)], format="csr")
+    subspace = Subspace(LinearMap.of(sp.vstack([E, E[:repeated]])), np.ones(rows + 5, dtype=bool))
+    v, basis = rng.normal(size=rows + 5), np.vstack([np.eye(5), A])
+    expected = basis @ np.linalg.lstsq(basis, v)[0]
+    for projector in subspace.projector, subspace.projector.T:
+        np.testing.assert_allclose(projector @ v, expected, atol=1e-10)
+    tracemalloc.start()
+    Subspace(subspace.E, np.ones(rows + 5, dtype=bool)).projector @ v
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * A.nbytes

@@ -6,7 +6,7 @@ from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel
 from .elimination_kernels import Packed
 
-_NARROWEST, _WIDEST = 4, 48
+_NARROWEST, _WIDEST = 4, 48  # columns: fewer gain nothing from BLAS, and more are slow to factorise by loops
 _LEAST_WORK = 1.5e5  # width × height², below which the calls cost more than they save
 _STRIP = 96  # rows of the update made at a time, so that little falls in the triangle that is not needed
 

@@ -8,28 +8,30 @@ from ...runtime.arrays import Vector
 
 Map = Callable[[Vector], Vector]
 
-_KRYLOV_STEPS = 8
+_KRYLOV_STEPS = 8  # a factorisation that needs more is better made again
+_STALL, _MOST_STALLS = 0.7, 2  # steps that leave this share of the residual have met rounding
+_GAIN = 0.9  # a residual must fall to this share to be believed
 
 
 def refined(
-    apply: Map, approximate: Map, right: Vector, stiffness: Vector, accuracy: float
+    apply: Map, approximate: Map, right: Vector, compliance: Vector, weights: Vector, accuracy: float
 ) -> tuple[Vector, float]:
     """The solution and its relative residual, by preconditioned generalised conjugate residuals.
 
-    `stiffness` is the diagonal where that dominates its row, and infinite elsewhere. Such a row's residual is
-    removed at the end by a division, so it must not hide the other rows' residuals behind its huge terms.
+    `compliance` is the inverse of the diagonal where that dominates its row, and 0 elsewhere. Such a row's
+    residual is removed at the end, so `weights` keep its huge terms from hiding the other rows' residuals.
     """
-    weights = np.where(np.isfinite(stiffness), 1 / np.abs(stiffness), 1.0)
     solution, size = approximate(right), _norm(weights * right)
     if size == 0:
         return solution, 0.0
     left = right - apply(solution)
-    error = _norm(weights * left) / size
+    residual = weights * left
+    error = _norm(residual) / size
     if not error < np.inf:
         return solution, np.inf
-    trial, residual, estimate, stalls = solution, weights * left, error, 0
+    trial, estimate, stalls = solution, error, 0
     basis: list[tuple[Vector, Vector]] = []
-    while estimate > accuracy and stalls < 2 and len(basis) < _KRYLOV_STEPS:
+    while estimate > accuracy and stalls < _MOST_STALLS and len(basis) < _KRYLOV_STEPS:
         step = approximate(residual / weights)
         image = weights * apply(step)
         for old_step, old_image in basis:
@@ -43,12 +45,12 @@ def refined(
         amount = residual @ image
         trial, residual = trial + amount * step, residual - amount * image
         before, estimate = estimate, _norm(residual) / size
-        stalls += estimate > 0.7 * before
+        stalls += estimate > _STALL * before
     if basis:
         residual = right - apply(trial)  # the recurrence drifts
-        if (reached := _norm(weights * residual) / size) < 0.9 * error:
+        if (reached := _norm(weights * residual) / size) < _GAIN * error:
             solution, left, error = trial, residual, reached
-    return solution + left / stiffness, error
+    return solution + left * compliance, error
 
 
 def _norm(v: Vector) -> float:

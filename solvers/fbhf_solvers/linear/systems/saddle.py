@@ -64,11 +64,13 @@ class SaddleSystem:
         if isinstance(self._factors, Condensed):
             self._factors.entries = self._pattern
         self._operator, self._deadline, self._settled = (J, Wx, Wy), deadline, False
-        diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
-        self._stiffness = np.where(np.abs(diagonal) > _STIFF, diagonal, inf)
+        diagonal = self._pattern.values[0]
+        stiff = np.abs(diagonal) > _STIFF
         for weights, offset in (Wx, 0), (Wy, self._n):
             if weights.vectors is not None:
-                self._stiffness[weights.vectors.indices + offset] = inf
+                stiff[weights.vectors.indices + offset] = False
+        inverse = 1 / np.where(stiff, diagonal, 1.0)
+        self._compliance, self._row_weights = inverse * stiff, np.abs(inverse)
         self._factor_from(0)
 
     def solve(
@@ -78,9 +80,7 @@ class SaddleSystem:
         right = np.concatenate([rx, ry]) * self._scale
         if refine:
             with np.errstate(all="ignore"):
-                solution, self.error = refined(
-                    self._apply, self._approximate, right, self._stiffness, accuracy
-                )
+                solution, self.error = self._refined(right, accuracy)
                 if self.error > _POOR and not self._settled:
                     solution = self._recover(right, solution, accuracy)
         else:
@@ -88,16 +88,19 @@ class SaddleSystem:
         solution = solution * self._scale
         return solution[: self._n], solution[self._n :]
 
+    def _refined(self, right: Vector, accuracy: float) -> tuple[Vector, float]:
+        return refined(self._apply, self._approximate, right, self._compliance, self._row_weights, accuracy)
+
     def _recover(self, right: Vector, solution: Vector, accuracy: float) -> Vector:
         """Try pivoting and larger floors, once per matrix, and keep the best."""
         if self._factors.may_skip_pivoting:
             self._factors.may_skip_pivoting = False
             self._factor_from(self._level)
-            solution, self.error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
+            solution, self.error = self._refined(right, accuracy)
         self._settled, best = True, self._level
         while self.error > _POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
-            trial, error = refined(self._apply, self._approximate, right, self._stiffness, accuracy)
+            trial, error = self._refined(right, accuracy)
             if error < self.error:
                 solution, self.error, best = trial, error, self._level
             elif self.error < _USABLE:

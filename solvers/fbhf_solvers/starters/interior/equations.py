@@ -24,7 +24,8 @@ from .second_order import SecondOrderBarrier
 from .semidefinite import SemidefiniteBarrier
 
 _LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
-_DENSE_FLOPS = 2e10
+_DENSE_FLOPS = 2e10  # a second, by BLAS
+_MOST_SCHUR_BYTES = 4e9  # for the eliminated cones' dense blocks; checked before they are formed
 
 
 class Step(NamedTuple):
@@ -122,7 +123,7 @@ class Equations:
         flops = 0.0
         sizes = [(barrier.size, columns.size) for barrier, _, columns in self._eliminated]
         memory = sum(8.0 * count * (size + 4 * count) for size, count in sizes)
-        if memory > 4e9:
+        if memory > _MOST_SCHUR_BYTES:
             return Cost(np.inf, np.inf, memory)
         for barrier, _, rows in self._blocks:
             flops += barrier.schur_flops(rows) + rows.shape[0] ** 3 / 3 + 60 * barrier.order**3 + 1e7

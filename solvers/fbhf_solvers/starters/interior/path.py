@@ -16,10 +16,17 @@ from ...runtime.arrays import Vector, peak
 from ...runtime.errors import FactorisationError
 from .equations import Equations, Step
 
-_TO_BOUNDARY, _TO_CURVED = 0.995, 0.8
-_PROXIMAL, _ABSORBED = 1e-13, 0.5
-_MOST_CORRECTORS, _MOST_SHORTENINGS = 3, 12
-_SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2
+_TO_BOUNDARY, _TO_CURVED = 0.995, 0.8  # shares of the way to a flat and to a curved boundary
+_PROXIMAL = 1e-13  # keeps the system quasi-definite, at the level of its rounding
+_ABSORBED = 0.5  # the most of a bound's price that the operator's curvature may use up
+_MOST_CORRECTORS = 3  # further ones seldom lengthen a step
+_MOST_SHORTENINGS, _MOST_BACKTRACKS = 12, 40  # to stay near the path, and to make a nonlinear residual fall
+_SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2  # such a crawl means too narrow a start
+_BLOCKED_STEP, _LONG_STEP = (
+    0.1,
+    0.9,
+)  # a shorter step is tried again more cautiously; a longer needs no corrector
+_NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
 
 class Path:
@@ -149,7 +156,7 @@ class Path:
                 primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
-        for _ in range(40):
+        for _ in range(_MOST_BACKTRACKS):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
             self._measure()
@@ -163,7 +170,7 @@ class Path:
         # Where the linearisation of F holds only nearby, a smaller α keeps the next step there.
         self._damping = (
             max(10 * self._damping, 1e-6)
-            if primal < 0.3 * full
+            if primal < _NONLINEAR_CUT * full
             else self._damping / (1 + 9 * (primal == full))
         )
         self._crawling = self._crawling + 1 if self.length < _SHORT_STEP else 0
@@ -237,7 +244,7 @@ class Path:
         best = self._solve(target)
         # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
         for level, share in ((max(mu, 0.3 * self.mu), primal * dual), (self.mu, 0.0)):
-            if min(best[1:]) < 0.1:
+            if min(best[1:]) < _BLOCKED_STEP:
                 cautious = self._target(level, predictor, share)
                 other = self._solve(cautious)
                 if min(other[1:]) > min(best[1:]):
@@ -251,7 +258,7 @@ class Path:
         sides = slice(0, self.equations.sides)
         for _ in range(self._correctors):
             step, primal, dual = best
-            if min(primal, dual) > 0.9:
+            if min(primal, dual) > _LONG_STEP:
                 break
             s = self.s[sides] + min(1.0, 1.3 * primal + 0.2) * step.s[sides]
             products = s * (self.lam[sides] + min(1.0, 1.3 * dual + 0.2) * step.lam[sides])
