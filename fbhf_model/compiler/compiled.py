@@ -36,7 +36,9 @@ class Compiled:
         self.model, self.layout = model, Layout()
         self._extractor = extractor = Extractor(self.layout)
         check_model(model, extractor.survey, extractor.constants)
-        if model.optimisation and not extractor.survey.kinds.isdisjoint((Given, Multiplier)):
+        self.kinds = extractor.survey.kinds
+        """The classes of the nodes in the model."""
+        if model.optimisation and not self.kinds.isdisjoint((Given, Multiplier)):
             raise ModelError(
                 "fm.given and fm.multiplier make an equilibrium, which a cp.Problem cannot state. "
                 "Write it as a fm.NashGame with one player."
@@ -56,7 +58,7 @@ class Compiled:
         if model.operators:
             from .operator import lower_operators
 
-            self.operator = lower_operators(model, self.layout, self._equalities)
+            self.operator = lower_operators(model, self.layout, self._equalities, extractor.survey)
         self._zero = LinearMap((width, width))
         self._psd = (self._zero, self._zero, self._zero)
         self.problem = self._assembled()

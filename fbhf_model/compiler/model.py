@@ -1,7 +1,7 @@
 """The one form that every problem class is rewritten to, still in CVXPY's expressions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -51,6 +51,8 @@ class Model:
     penalties: tuple[cp.Expression, ...] = ()
     """Scalar, DCP convex."""
     constraints: tuple[cp.Constraint, ...] = ()
+    projected: tuple[tuple[cp.Constraint, ...], ...] = field(default=(), kw_only=True)
+    """Groups of linear `constraints`, each to be one projection."""
     resolvents: tuple[tuple[Callable[[Any, float], Any], cp.Variable], ...] = ()
     value: cp.Expression | None = None
     """What `.value` reports: the objective or the saddle function."""

@@ -39,7 +39,8 @@ def check_ids(problem: Any) -> None:
                 "variables or parameters that were made before it was loaded, or with another copy of it. "
                 "Load it first, and take its variables from its .variables()."
             )
-    advance_ids(list(leaves.values()))
+    with _LOCK:
+        skip_ids_to(max(leaves, default=0) + 1)
 
 
 def _parts(root: Any, public: bool = False) -> Iterator[Any]:

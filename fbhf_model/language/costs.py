@@ -68,6 +68,8 @@ class Side:
         except NotDifferentiable:
             self.coupled = [self.smoothed(term, bounds, coupling, in_cones=True) for term in self.coupled]
             slopes = gradients(sum_of(self.coupled), self.variables)
+        for slope in slopes:
+            slope.label = f"grad(cost of {self.name}, {slope.variable.name()})"
         return [(slope, slope.variable) for slope in slopes]
 
     def smoothed(

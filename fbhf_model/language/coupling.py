@@ -94,7 +94,9 @@ class Coupling:
             multipliers = [new_multiplier(constraint) if multiplier is None else multiplier]
         lagrangian = -total([cp.sum(cp.multiply(price, slack)) for price, slack in zip(multipliers, slacks)])
         varied = [variable for variable in variables_of(*slacks) if variable in own]
-        self.rows += [(slope, slope.variable) for slope in gradients(lagrangian, varied)] if varied else []
+        for slope in gradients(lagrangian, varied) if varied else ():
+            slope.label = f"multiplier * grad({label(constraint)}, {slope.variable.name()})"
+            self.rows.append((slope, slope.variable))
         self.rows += zip(slacks, multipliers)
         self.coupled.append(Coupled(constraint, frozenset(own), tuple(multipliers)))
 

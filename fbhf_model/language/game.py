@@ -61,9 +61,11 @@ class Game(Inclusion):
             else:
                 self.status, self.value, self.solver_stats = results
                 raise refusal
-            duals = [variable for constraint in self.constraints for variable in constraint.dual_variables]
-            found = [(variable, dense_value(variable)) for variable in (*self._form.variables, *duals)]
-        for variable, value in found:
+            found = [(variable, dense_value(variable)) for variable in self._form.variables]
+            prices = [
+                (dual, dual.value) for constraint in self.constraints for dual in constraint.dual_variables
+            ]
+        for variable, value in (*found, *prices):
             save_value(variable, value)
         return self.value
 

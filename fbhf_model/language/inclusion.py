@@ -93,6 +93,7 @@ class Inclusion:
             tuple(penalties),
             tuple(constraints),
             tuple(resolvents),
+            projected=tuple(term.constraints for term in terms if term.projected),
             equations=tuple(market.equations),
             entrywise=frozenset(
                 [*market.variables, *market.slacks, *(v for v in multipliers if v not in in_cones)]

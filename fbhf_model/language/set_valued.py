@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import cvxpy as cp
 from ..expressions.errors import ModelError
 from ..expressions.printing import label
 from .arguments import as_constraints, as_list, as_scalar, keyed, names_of
+from .perp import EQUATIONS, INEQUALITIES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +23,8 @@ class SetValued:
 
     names: tuple[tuple[cp.Constraint, str], ...] = ()
     """The keys that the constraints were given under."""
+
+    projected: bool = False
 
     def __repr__(self) -> str:
         parts = [f"subdifferential({label(penalty)})" for penalty in self.penalties]
@@ -36,10 +40,30 @@ def subdifferential(g: Any) -> SetValued:
     return SetValued(penalties=tuple(as_scalar(term, "A penalty") for term in as_list(g)))
 
 
-def normal_cone(constraints: Any) -> SetValued:
-    """The normal cone of the set where the DCP `constraints` hold. Each gets its `dual_value`."""
+def normal_cone(constraints: Any, project: bool = False) -> SetValued:
+    """The normal cone of the set where the DCP `constraints` hold. Each gets its `dual_value`.
+
+    With `project=True` they must be linear, and become one exact projection by ProxSuite in place of
+    multipliers. That pays if they are few and the operator is costly, or is undefined outside them.
+    """
     constraints = keyed(constraints)
-    return SetValued(constraints=tuple(as_constraints(constraints)), names=names_of(constraints))
+    listed = tuple(as_constraints(constraints))
+    if project:
+        _check_projectable(listed)
+    return SetValued(constraints=listed, names=names_of(constraints), projected=bool(project))
+
+
+def _check_projectable(constraints: tuple[cp.Constraint, ...]) -> None:
+    for constraint in constraints:
+        if not (isinstance(constraint, EQUATIONS + INEQUALITIES) and constraint.expr.is_affine()):
+            raise ModelError(
+                f"project=True takes only linear constraints, and {label(constraint)} is not one."
+            )
+    if find_spec("proxsuite") is None:
+        raise ModelError(
+            "project=True needs ProxSuite, which is not installed: pip install proxsuite. "
+            "Without project=True the same constraints work through multipliers."
+        )
 
 
 def resolvent(J: Callable[[Any, float], Any], x: cp.Variable) -> SetValued:

@@ -1,6 +1,9 @@
 """How a model is split, in the user's notation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
+from textwrap import fill, wrap
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -9,6 +12,7 @@ if TYPE_CHECKING:
     from ..compiler.compiled import Compiled
 
 _ROWS_SHOWN = 20  # of each part
+_WIDTH, _TERM_WIDTH = 100, 50
 
 
 @dataclass(frozen=True)
@@ -38,21 +42,34 @@ class Explanation:
     plan: str
     """What `algorithm="auto"` does with them."""
 
+    rewriting: str = ""
+    """What the compiler did to the rows to make the operator monotone, if anything."""
+
     def __repr__(self) -> str:
-        lines = [("term", "part", "constant or resolvent", "reason")]
+        lines = [("part", "term", "constant or resolvent, and reason")]
         for part, symbol, terms in (
-            ("A1 cocoercive", "beta", self.cocoercive),
-            ("A2 monotone", "Lipschitz", self.monotone),
-            ("B set-valued", "", self.set_valued),
+            ("cocoercive", "beta", self.cocoercive),
+            ("monotone", "Lipschitz", self.monotone),
+            ("set-valued", "", self.set_valued),
         ):
             for term in terms[:_ROWS_SHOWN]:
                 constant = "line search" if term.constant is None else f"{symbol} = {term.constant:.4g}"
-                lines.append((term.label, part, term.resolvent or constant, term.reason))
+                lines.append((part, term.label, f"{term.resolvent or constant}; {term.reason}"))
             if len(terms) > _ROWS_SHOWN:
-                lines.append((f"... and {len(terms) - _ROWS_SHOWN} more", part, "", ""))
-        widths = [max(map(len, column)) for column in zip(*lines)]
-        table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join([*table, f"monotonicity: {self.monotonicity}", f"plan: {self.plan}"])
+                lines.append((part, f"... and {len(terms) - _ROWS_SHOWN} more", ""))
+        notes = {"monotonicity": self.monotonicity, "rewriting": self.rewriting, "plan": self.plan}
+        wrapped = (
+            fill(f"{title}: {text}", _WIDTH, subsequent_indent="  ") for title, text in notes.items() if text
+        )
+        return "\n".join([*_table(lines), *wrapped])
+
+
+def _table(lines: list[tuple[str, str, str]]) -> Iterator[str]:
+    parts, terms = (min(max(len(line[k]) for line in lines), _TERM_WIDTH) for k in (0, 1))
+    for part, term, note in lines:
+        columns = [part], wrap(term, terms, subsequent_indent="  "), wrap(note, _WIDTH - parts - terms - 4)
+        for first, second, third in zip_longest(*columns, fillvalue=""):
+            yield f"{first:{parts}}  {second:{terms}}  {third}".rstrip()
 
 
 def explanation_of(compiled: "Compiled", solver: "Solver") -> Explanation:
@@ -65,11 +82,11 @@ def explanation_of(compiled: "Compiled", solver: "Solver") -> Explanation:
     terms["cocoercive"] += [ExplainedTerm(*row) for row in smooth_terms(parts, compiled.layout.size)]
     set_valued = [
         ExplainedTerm(label, reason, resolvent=resolvent)
-        for label, reason, resolvent in set_valued_terms(parts, compiled.placement)
+        for label, reason, resolvent in set_valued_terms(parts, compiled.placement, compiled.model.names)
     ]
     verdict = "proved" if operator is None else operator.verdict
     if verdict == "proved" and compiled.model.resolvents:
         verdict = "declared"
-    return Explanation(
-        terms["cocoercive"], terms["monotone"], set_valued, verdict, solver.plan(compiled.problem)
-    )
+    rewriting = operator.transform.describe() if compiled.row_transform else ""
+    plan = solver.plan(compiled.problem)
+    return Explanation(terms["cocoercive"], terms["monotone"], set_valued, verdict, plan, rewriting)

@@ -3,15 +3,18 @@
 import cvxpy as cp
 import numpy as np
 
-from ..compiler.model import Model
+from ..compiler.compiled import Compiled
 from ..expressions.cvxpy_internals import dense_value
 from ..expressions.printing import label
 from ..expressions.walking import subexpressions
 from .messages import warn
 
 
-def poles_of(model: Model) -> list[cp.Expression]:
+def poles_of(compiled: Compiled) -> list[cp.Expression]:
     """The operators' negative powers whose argument may have either sign."""
+    model = compiled.model
+    if not any(issubclass(kind, cp.Power) for kind in compiled.kinds):
+        return []
     powers = (node for node in subexpressions([F for F, _ in model.operators]) if isinstance(node, cp.Power))
     return [
         power

@@ -46,7 +46,7 @@ class Session:
         self._last: LastSolve | None = None
         self._nearest_miss: Start | None = None
         """The best point of a solve that left the variables without values."""
-        self._poles = poles_of(model)
+        self._poles: list[cp.Expression] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -60,7 +60,7 @@ class Session:
                 compiled = compiled if compiled.refresh(changes) else None
             if compiled is None:
                 compiled, self.solver = Compiled(self.model), Solver()
-                self._last = self._nearest_miss = None
+                self._last, self._nearest_miss, self._poles = None, None, poles_of(compiled)
         self._compiled = compiled
         return compiled
 

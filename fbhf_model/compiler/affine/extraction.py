@@ -22,6 +22,7 @@ from .constants import Constants
 from .entries import Entries
 from .layout import Layout
 from .parametric import Live, joined, lift, now
+from .scalars import ScalarSum, scalar_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +97,23 @@ class Extractor:
             return Form.constant(self.constants.flat(root))
         if not self.survey.is_affine(root):
             raise ModelError(f"{name_of(root)} is not affine.")
+        if root.size == 1 and root.args and (found := scalar_sum(root, self._entries_of)):
+            return self._scalar_form(found)
         for node in postorder(root, self._parts, self.survey.varying):
             self._parts[id(node)] = self._part(node) if node.args else self._variable(node)
         entries, offset = self._parts[id(root)]
         return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
+
+    def _entries_of(self, variable: cp.Variable) -> Entries:
+        if id(variable) not in self._parts:
+            self._parts[id(variable)] = self._variable(variable)
+        return self._parts[id(variable)][0]
+
+    def _scalar_form(self, found: ScalarSum) -> Form:
+        rows, offset = np.zeros(len(found.columns), np.intp), np.array([found.constant])
+        for weight, parameter in found.parameters:
+            offset = lift(_plus_multiple, offset, weight, self.constants.flat(parameter))
+        return Form(Entries(1, rows, np.array(found.columns, np.intp), np.array(found.coefficients)), offset)
 
     def substitute(self, node: cp.Expression, equal: cp.Expression) -> None:
         """From now on, `node` is read as the affine expression `equal`."""
@@ -131,6 +145,10 @@ class Extractor:
         if kind is atoms.AddExpression:
             return entries, lift(partial(_total, node.shape), *[o for o in offsets if o is not None])
         return entries, lift(partial(_offset, node, product), *offsets)
+
+
+def _plus_multiple(offset: Vector, weight: float, values: Vector) -> Vector:
+    return offset + weight * values
 
 
 def _flattened(offset: Any) -> Vector:

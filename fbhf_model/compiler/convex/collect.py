@@ -6,10 +6,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ...expressions.atoms import UserOperator
 from ...expressions.cvxpy_internals import approximated_cone
+from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
 from ...expressions.values import dense
+from ...expressions.walking import subexpressions, variables_of
 from ..affine.extraction import Extractor, Form
 from ..model import Model
 from . import kinds
@@ -18,6 +21,7 @@ from .canonicalisation import Reader
 from .cone_rules import cone_rule, semidefinite
 from .convex_terms import Dual, Parts, Piece, Rows
 from .inequalities import Inequalities
+from .projection import pays, project
 from .prox_rules import RULES, Site
 from .weighted_terms import weighted_terms
 
@@ -48,8 +52,19 @@ class Collector:
         while self.reader.pending:
             constraint, self.reader.origin = self.reader.pending.popleft()
             self._add_constraint(constraint)
+        bounds = {}
         for variable in extractor.layout.variables:
+            start = len(self.parts.rows)
             self._add_attributes(variable)
+            bounds[variable] = self.parts.rows[start:]
+        for constraints in model.projected:
+            wanted = set(map(id, constraints))
+            rows = [piece for piece in self.parts.rows if id(piece.origin) in wanted]
+            rows += [piece for variable in variables_of(*constraints) for piece in bounds.pop(variable, [])]
+            if rows:
+                project(rows, self.parts, extractor.layout.size)
+        if _has_no_jacobian(model, extractor.survey) and pays(self.parts, extractor.layout.size):
+            project(self.parts.rows[:], self.parts, extractor.layout.size)
 
     def _add_penalty(self, penalty: cp.Expression) -> None:
         reader = self.reader
@@ -100,6 +115,11 @@ class Collector:
                     continue
             limit = broadcast(limit, bound.shape, variable.shape)
             self.parts.add_rows((form + -limit).scaled(sign), f"the {side} bound of {name}")
+
+
+def _has_no_jacobian(model: Model, survey: Survey) -> bool:
+    nodes = subexpressions(F for F, _ in model.operators) if UserOperator in survey.kinds else []
+    return any(isinstance(node, UserOperator) and not node.field().differentiable for node in nodes)
 
 
 def _shaped(constraint: cp.Constraint, read: Callable[..., Any] = np.copy) -> Callable[..., Any]:

@@ -65,6 +65,8 @@ class Parts:
     smooth: list[Use] = field(default_factory=list)
     set_valued: list[Use] = field(default_factory=list)
     rows: list[Rows] = field(default_factory=list)
+    projections: list[Any] = field(default_factory=list)
+    """Each has taken some of the rows, and is among the set-valued terms."""
 
     def add_rows(self, form: Form, origin: Any, equality: bool = False) -> Rows:
         self.rows.append(Rows(form, origin, equality=equality))

@@ -46,7 +46,9 @@ def _inverse(size: float) -> float:
     return 1 / size if size > 0 else math.inf
 
 
-def set_valued_terms(parts: Parts, placement: Placement) -> Iterator[tuple[str, str, str]]:
+def set_valued_terms(
+    parts: Parts, placement: Placement, names: Sequence[tuple[Any, str]]
+) -> Iterator[tuple[str, str, str]]:
     """(label, reason, resolvent), once for each way in which a term is handled."""
     found: list[tuple[Piece, str, str]] = [
         (use, _COMPOSED if use.columns is None else _DIRECT, now(use.resolvent).name)
@@ -61,5 +63,6 @@ def set_valued_terms(parts: Parts, placement: Placement) -> Iterator[tuple[str, 
     for rows in parts.rows:
         own = way_of_row[rows.start : rows.start + rows.form.size]
         found += [(rows, *ways[way]) for way in np.unique(own)]
+    keys = {id(constraint): name for constraint, name in names}
     for piece, reason, resolvent in {(id(row[0].origin), *row[1:]): row for row in found}.values():
-        yield label_of(piece), reason, resolvent
+        yield keys.get(id(piece.origin)) or label_of(piece), reason, resolvent

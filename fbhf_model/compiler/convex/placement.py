@@ -25,11 +25,16 @@ class Placement:
     """`direct`, `K`, `b` and `composed` are the backend's, and follow the parameters."""
 
     def __init__(self, parts: Parts, width: int) -> None:
-        self._taken = np.zeros(width, dtype=bool)
+        self._taken, self._projections = np.zeros(width, dtype=bool), parts.projections
         self._scales: dict[kinds.Kind, float] = {}
         claims = {claim: [use for use in parts.set_valued if use.kind.claim is claim] for claim in Claim}
         self._claim(claims[Claim.OVER_BOUNDS])
         self.linear = linear = LinearRows(parts.rows, ~self._taken)
+        projected = [piece for projection in self._projections for piece in projection.rows]
+        for piece, start in zip(
+            projected, np.cumsum([linear.equality.size, *(p.form.size for p in projected)])
+        ):
+            piece.start = int(start)
         bounded = decide(
             lambda lower, upper: (lower > -np.inf) | (upper < np.inf), linear.lower, linear.upper
         )
@@ -123,7 +128,8 @@ class Placement:
             normal[columns] *= (x[columns] == now(linear.lower)[columns]) | (
                 x[columns] == now(linear.upper)[columns]
             )
-        return linear.multipliers(normal, known)
+        projected = [p.multipliers(x, self._share(p.use, outcome, known)) for p in self._projections]
+        return np.concatenate([linear.multipliers(normal, known), *projected])
 
     def dual_value(self, dual: Dual, outcome: Outcome, row_multipliers: Vector) -> Any:
         shares = [self._share(piece, outcome, row_multipliers) for piece in dual.pieces]

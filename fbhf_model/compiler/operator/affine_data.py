@@ -50,8 +50,8 @@ class Reading:
 class Reader:
     """Makes the extractors of one model, and keeps them all up to date."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.survey = layout, Survey()
+    def __init__(self, layout: Layout, survey: Survey) -> None:
+        self.layout, self.survey = layout, survey
         self._extractors: list[Extractor] = []
         self._of_x = self.over(layout)
 

@@ -52,8 +52,10 @@ def joined_names(expressions: Sequence[cp.Expression]) -> str:
 def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -> list[Piece]:
     by_function: dict[int, list[Summand]] = defaultdict(list)
     plain = []
+    # Many affine summands are joined again, so taking them apart would only cost time.
+    least_degree = 2 if len(rows) > _MOST_APART else 1
     for operator, target in rows:
-        for summand in _summands(operator, target, shapes) if target.size else ():
+        for summand in _summands(operator, target, shapes, least_degree) if target.size else ():
             if isinstance(summand.core, Gradient) and summand.core.variable is target:
                 by_function[shapes.number(summand.core.function)].append(summand)
             else:
@@ -80,14 +82,15 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
     return pieces
 
 
-def _summands(root: cp.Expression, target: cp.Expression, shapes: Shapes) -> Iterator[Summand]:
+def _summands(
+    root: cp.Expression, target: cp.Expression, shapes: Shapes, least_degree: int
+) -> Iterator[Summand]:
     """Takes sums apart, also under signs and scalar factors."""
     survey = shapes.survey
 
     def opens(node: Any) -> bool:
-        return bool(survey.degree(node)) and (
-            isinstance(node, atoms.AddExpression) or bool(_sign(node, survey))
-        )
+        wanted = survey.degree(node) >= (1 if Gradient in survey.kinds else least_degree)
+        return wanted and (isinstance(node, atoms.AddExpression) or bool(_sign(node, survey)))
 
     for term in split(root, survey, opens):
         sign, factors = 1, []

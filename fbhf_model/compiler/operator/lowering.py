@@ -10,6 +10,7 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.bounds import Bounds
+from ...expressions.degree import Survey
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
 from ..model import Model
@@ -55,17 +56,19 @@ class LoweredOperator:
         return self._lowering.refreshed(set(changed_parameter_ids))
 
 
-def lower_operators(model: Model, layout: Layout, equalities: Equalities) -> LoweredOperator:
+def lower_operators(
+    model: Model, layout: Layout, equalities: Equalities, survey: Survey | None = None
+) -> LoweredOperator:
     """`equalities` gives the model's linear equalities, and is called only if the verdict needs them."""
-    return _Lowering(model, layout, equalities).lowered()
+    return _Lowering(model, layout, equalities, survey or Survey()).lowered()
 
 
 class _Lowering:
     """The analysis of the expression trees, which is done once."""
 
-    def __init__(self, model: Model, layout: Layout, equalities: Equalities) -> None:
+    def __init__(self, model: Model, layout: Layout, equalities: Equalities, survey: Survey) -> None:
         self._model, self._layout, self._equalities = model, layout, equalities
-        self._reader, self._intact = Reader(layout), True
+        self._reader, self._intact = Reader(layout, survey), True
         shapes, bounds = Shapes(self._reader.survey), Bounds(model.constraints, with_parameters=False)
         self._pieces = [
             SplitPiece(p, shapes, self._reader) for p in pieces_of(model.operators, shapes, bounds)

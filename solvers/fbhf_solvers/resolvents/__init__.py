@@ -1,12 +1,10 @@
 """Sets and functions with a resolvent, one a file."""
 
-from .affine_set import AffineSet
 from .box import Box
 from .entropy import NegEntropy
 from .exponential import Exp
 from .exponential_cone import ExponentialCones
 from .group_norm import GroupNorm
-from .halfspace import Halfspace
 from .l1_ball import L1Ball
 from .l2_ball import L2Ball
 from .logarithm import NegLog
@@ -25,7 +23,7 @@ from .sum_largest import SumLargest
 from .user import UserResolvent
 
 __all__ = [
-    "AffineSet", "Box", "Epigraph", "Exp", "ExponentialCones", "GroupNorm", "Halfspace", "L1Ball", "L2Ball",
+    "Box", "Epigraph", "Exp", "ExponentialCones", "GroupNorm", "L1Ball", "L2Ball",
     "LambdaMax", "LevelSet", "NegEntropy", "NegLog", "NegLogDet", "NormInf", "NuclearBall", "NuclearNorm",
     "PiecewiseLinear", "Polyhedron", "Power", "PowerCones", "PsdCone", "SecondOrderCones", "Shifted", "Simplex",
     "SumLargest", "UserResolvent",

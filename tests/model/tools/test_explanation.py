@@ -19,7 +19,9 @@ def test_a_lasso_keeps_its_gradient_and_prox():
     assert smooth.constant == pytest.approx(np.linalg.norm(A, 2) ** -2)
     assert [term.label for term in found.set_valued] == ["0.1 * norm1(x)", "x <= 1"]
     assert (found.monotone, found.monotonicity, x.value) == ([], "proved", None)
-    assert all(text in str(found) for text in (smooth.label, "x <= 1", found.plan))
+    assert (
+        smooth.label in str(found) and "x <= 1" in str(found) and found.plan in " ".join(str(found).split())
+    )
     lowered = session_of(problem).compiled().problem
     assert (len(lowered.direct), lowered.rows, lowered.size) == (1, 0, 10)
 
@@ -60,6 +62,21 @@ def test_a_refuted_model_is_explained_but_not_solved():
     assert step @ M @ step < 0
     problem.solve(check_monotone=False)
     assert problem.status == "optimal"
+
+
+def test_the_table_fits_a_hundred_columns_and_uses_the_users_names():
+    firms = {name: cp.Variable(nonneg=True, name=f"output_of_{name}") for name in ("north", "south", "east")}
+    total = sum(firms.values())
+    players = {name: fm.Player(cp.Maximize(q * (100 - total) - 3 * q), q) for name, q in firms.items()}
+    text = str(fm.explain(fm.NashGame(players, shared={"pipeline": total <= 50})))
+    assert max(map(len, text.splitlines())) <= 100 and text.isascii()
+    assert "player north" in text and "pipeline" in text and "var" not in text.replace("variables", "")
+
+
+def test_it_says_how_the_rows_were_scaled():
+    x, y = cp.Variable(), cp.Variable()
+    found = fm.explain(fm.ComplementarityProblem([fm.perp(2 * y <= 1, x >= 0), fm.perp(x - 1 >= 0, y >= 0)]))
+    assert found.monotonicity == "proved" and "scaled rows by factors" in str(found)
 
 
 def test_verbose_prints_the_split(capsys):

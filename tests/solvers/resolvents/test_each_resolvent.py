@@ -39,8 +39,6 @@ CASES = {
     "hinge in a box": (r.PiecewiseLinear(0, W, 0.3, LOW, HIGH), lambda u: (W @ cp.pos(u - 0.3), in_box(u))),
     "simplex": (r.Simplex(SIZES, [1, 2]), lambda u: (0, [u >= 0, by_group(cp.sum, u) == [1, 2]])),
     "full simplex": (r.Simplex(SIZES, [1, 2], True), lambda u: (0, [u >= 0, by_group(cp.sum, u) <= [1, 2]])),
-    "halfspace": (r.Halfspace(A[0], -1), lambda u: (0, [A[0] @ u <= -1])),
-    "affine set": (r.AffineSet(A[[0, 1, 0]], [1, 2, 1]), lambda u: (0, [A[:2] @ u == [1, 2]])),
     "polyhedron": (
         r.Polyhedron(A, [-INF, 1, 0], [-1, 1, 2]),
         lambda u: (0, [A @ u <= [-1, 1, 2], A[1:] @ u >= [1, 0]]),
