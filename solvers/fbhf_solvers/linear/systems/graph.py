@@ -1,12 +1,15 @@
 """The graph of a sparse pattern, and the choice of its dense remainder. Kernels spare small systems many calls."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel
 
+Nodes = NDArray[np.int32]
 
-def adjacency(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+
+def adjacency(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Nodes]:
     """(starts, neighbours) of the symmetric graph without loops or repeats. Each node's neighbours ascend."""
     starts, cursor = np.zeros(size + 1, np.intp), np.empty(size, np.intp)
     scattered, neighbours = np.empty(2 * rows.size, np.int32), np.empty(2 * rows.size, np.int32)
@@ -16,7 +19,7 @@ def adjacency(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indi
 
 @kernel
 def _adjacency(
-    rows: Indices, columns: Indices, starts: Indices, cursor: Indices, scattered: Indices, neighbours: Indices
+    rows: Indices, columns: Indices, starts: Indices, cursor: Indices, scattered: Nodes, neighbours: Nodes
 ) -> None:
     size = cursor.size
     for k in range(rows.size):
@@ -51,7 +54,7 @@ def _adjacency(
 
 
 def earlier_neighbours(
-    starts: Indices, neighbours: Indices, order: Indices, rank: Indices
+    starts: Indices, neighbours: Nodes, order: Indices, rank: Indices
 ) -> tuple[Indices, Indices]:
     """The lower triangle of the reordered graph, by rows, in ascending order."""
     new_starts, earlier = np.zeros(starts.size, np.intp), np.empty(neighbours.size // 2, np.intp)
@@ -61,7 +64,7 @@ def earlier_neighbours(
 
 @kernel
 def _earlier_neighbours(
-    starts: Indices, neighbours: Indices, order: Indices, rank: Indices, cursor: Indices, earlier: Indices
+    starts: Indices, neighbours: Nodes, order: Indices, rank: Indices, cursor: Indices, earlier: Indices
 ) -> None:
     count = 0
     for i in range(order.size):

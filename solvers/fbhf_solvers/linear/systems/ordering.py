@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ...runtime.arrays import Indices
 from ...runtime.jit import kernel
+from .graph import Nodes
 
 _VARIABLE, _CLIQUE, _GONE = 0, 1, 2
 _HOPELESS = 10_000_000  # entries of the remaining graph, which go on growing
@@ -14,7 +15,7 @@ _DENSE_SHARE = 0.05  # of all pairs; in such a graph the busier half ends in the
 
 
 def minimum_degree(
-    starts: Indices, neighbours: Indices, work: float, widest: int, border: Indices
+    starts: Indices, neighbours: Nodes, work: float, widest: int, border: Indices
 ) -> Indices | None:
     """The order of elimination for a symmetric graph without loops. The nodes of `border` come last.
 
@@ -47,7 +48,7 @@ def _is_crowded(degree: Indices) -> NDArray[np.bool_]:
 
 
 @kernel
-def _eliminate(lists: NDArray[np.int32], table: Indices, work: float, widest: int) -> int:
+def _eliminate(lists: Nodes, table: Indices, work: float, widest: int) -> int:
     """Writes each node's rank to table[3]. Returns 0, or 1 if `lists` is too short, or 2 if too costly."""
     n = table.shape[1] - 1
     start, length, weight, rank, state = table[0], table[1], table[2], table[3], table[4]
