@@ -157,8 +157,11 @@ class StoppingTest:
         """F(x) + normal + Kᵀy, the size of each entry's terms, their floor, and the gap that rounding hides."""
         work, sizes, scale = self.work, self.sizes, self.work.scaling.primal
         product = work.matrix.apply(candidate.x)
-        residual = product + work.offset + candidate.normal
-        size = np.maximum(np.maximum(np.abs(product), self._offset_size), np.abs(candidate.normal))
+        normal = candidate.normal
+        if work.problem.equations is not None:
+            normal = np.where(work.problem.bare, 0.0, normal)
+        residual = product + work.offset + normal
+        size = np.maximum(np.maximum(np.abs(product), self._offset_size), np.abs(normal))
         spread = work.matrix.magnitudes(x_size)
         if work.m:
             pull = work.problem.K.T.apply(candidate.y)
@@ -182,12 +185,23 @@ class StoppingTest:
         floors = floor * self._entry_floors
         if curved is not None:
             floors, noise = curved.local_floors(floors, noise / scale, size, residual), 0.0
+        if work.problem.equations is not None or work.problem.monotone is False:
+            floors, noise = self._in_own_units(np.maximum(floors, noise / scale), x_size, size), 0.0
         _floored(size, spread, scale, _CANCELLED_ENTRY, sizes.largest_operator, floors, noise)
         if curved is not None and not work.problem.optimisation:
             # Nothing is known of an entry that has underflowed, so it is as large as its terms.
             lost = curved.underflowed(size)
             residual[lost] = size[lost] = sizes.operator.low / scale[lost]
         return residual, size, floor, hidden
+
+    def _in_own_units(self, floors: Vector, x_size: Vector, size: Vector) -> Vector:
+        """A row that may have nothing to do with its entry gets no floor above its size at unit variables."""
+        problem = self.work.problem
+        own = self.work.matrix.magnitudes(np.maximum(x_size, 1.0), True)
+        unmatched = (own > 0) & (problem.bare | (problem.monotone is False))
+        if self.work.m:
+            unmatched &= problem.K.T.magnitudes(np.ones(self.work.m)) == 0
+        return np.where(unmatched, np.minimum(floors, np.maximum(own, size)), floors)
 
     def _dual_residual(self, residual: Vector, size: Vector) -> float:
         """Entry by entry, except that the entries under a penalty's rows are judged together, as those rows are."""

@@ -33,6 +33,11 @@ def finite_point(work: Workspace, x: Vector) -> Vector:
     )
 
 
+def was_repaired(work: Workspace, x: Vector, point: Vector) -> bool:
+    """Whether `finite_point` had to go further than into the sets to make `point` of `x`."""
+    return bool(work.nonlinear) and not np.array_equal(point, _in_sets(work, x))
+
+
 def _in_sets(work: Workspace, x: Vector) -> Vector:
     """About the nearest point in the domain of g."""
     step, point = 1e-200 if all(r.indicator for r, _ in work.g.blocks) else 1e-14, np.empty(work.n)

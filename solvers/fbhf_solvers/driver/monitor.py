@@ -49,6 +49,14 @@ class Monitor:
     def passed(self) -> bool:
         return self.residual <= self.test.tol
 
+    def beats(self, other: "Monitor") -> bool:
+        """Whether this one has more to show for the same problem."""
+
+        def standing(monitor: Monitor) -> tuple[bool, bool, float]:
+            return not monitor.passed, monitor.certificate is None, monitor._rank
+
+        return standing(self) < standing(other)
+
     def check(self, candidate: Candidate, unsettled: float = 0.0) -> float:
         """`unsettled` is a further relative residual, which counts as part of the gap."""
         if candidate is self.latest and self._latest_residual < math.inf:

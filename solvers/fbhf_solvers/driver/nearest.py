@@ -13,6 +13,7 @@ import numpy as np
 
 from ..linear import LinearMap
 from ..problem.form import Candidate
+from ..problem.options import AUTOMATIC
 from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT, Nearest, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
@@ -22,6 +23,11 @@ from .strategy import STALLED
 _FIRST_PULL, _LAST_PULL = 1e-3, 1e-11  # the added term, as a share of the operator's size
 _RATIO, _DISTANT = 50.0, 30.0
 _TIGHTEST = 1e-12
+_SPREADS = (0.0, 0.3, 0.3, 0.6, 0.6, 0.9, 0.9)  # of the best distance so far: where other searches start
+
+NEAREST_FOUND = (
+    "The model is not known to be monotone, so this is the nearest solution found; a nearer one may exist."
+)
 
 
 def find_nearest(found: Verdict, nearest: Nearest) -> Verdict:
@@ -32,10 +38,36 @@ def find_nearest(found: Verdict, nearest: Nearest) -> Verdict:
     )
     if options.algorithm == "method2" and not same_distance and found.status == USER_LIMIT:
         found.reason = f"{found.reason} Method 2's distance here includes multipliers or unlisted variables."
-    if found.status == OPTIMAL and not (options.algorithm == "method2" and same_distance):
+    if found.status == OPTIMAL and not work.problem.monotone and options.algorithm in AUTOMATIC:
+        found = _nearest_found(found, nearest)
+    elif found.status == OPTIMAL and not (options.algorithm == "method2" and same_distance):
         found = _Continuation(found, nearest).settle()
     found.stats["distance"] = _norm(found.monitor.best.x[nearest.indices] - nearest.point, nearest)
     return found
+
+
+def _nearest_found(found: Verdict, nearest: Nearest) -> Verdict:
+    """Solutions may lie apart from each other, so this looks from the point itself and from around it."""
+    work, log, tol = found.monitor.work, found.monitor.log, found.monitor.test.tol
+
+    def distance(verdict: Verdict) -> float:
+        return _norm(verdict.monitor.best.x[nearest.indices] - nearest.point, nearest)
+
+    generator = np.random.default_rng(0)
+    for spread in _SPREADS if work.problem.monotone is False else _SPREADS[:1]:
+        x, noise = found.monitor.best.x.copy(), generator.normal(size=nearest.indices.size)
+        x[nearest.indices] = nearest.point + spread * distance(found) / _norm(noise, nearest) * noise
+        other = Run(work, log, Start(x), tol=tol).solve(warm=True)
+        if log.interrupted:
+            return Verdict(USER_LIMIT, found.monitor, other.reason)
+        if other.status == OPTIMAL and distance(other) < distance(found):
+            found = other
+    settled = _Continuation(found, nearest).settle()
+    if settled.status == USER_LIMIT:
+        return settled
+    if distance(settled) < distance(found) or settled.status == OPTIMAL and work.problem.monotone is None:
+        found = settled
+    return Verdict(OPTIMAL, found.monitor, NEAREST_FOUND)
 
 
 def _norm(listed: Vector, nearest: Nearest) -> float:

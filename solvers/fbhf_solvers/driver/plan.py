@@ -7,12 +7,26 @@ from ..algorithm.splits.douglas_rachford import factorised_cost
 from ..problem.workspace import Workspace
 from ..runtime.errors import ModelError
 from ..starters.interior.smoothing import smoothing
+from ..starters.semismooth.residual_map import has_derivatives
 from .first_point import finite_point
 
 _BUDGET = 60.0
 
 
 def describe_plan(work: Workspace) -> str:
+    plan = _conceptual_plan(work)
+    if work.problem.monotone:
+        return plan
+    others = "proximal steps"
+    if has_derivatives(work):
+        pivoting = "" if work.curved else " pivoting if the model is small and polyhedral,"
+        others = f"the semismooth Newton starter,{pivoting} proximal steps and restarts"
+    if work.problem.monotone is False:
+        return f"Convergence is not promised. First {others}; then in turn with them: {plan}"
+    return f"{plan} Convergence is not promised, so if that is slow it takes turns with {others}."
+
+
+def _conceptual_plan(work: Workspace) -> str:
     metric = "triangular" if triangular.applies(work) else "diagonal"
     plan = f"Method 1 in an equilibrated {metric} metric, with Anderson or Halpern acceleration and restarts."
     try:

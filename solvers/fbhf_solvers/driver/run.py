@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..checks.stopping import StoppingTest
-from ..problem.form import Candidate
+from ..problem.form import Candidate, Problem
 from ..problem.options import AUTOMATIC, Options
 from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import ModelError, NumericalError, OutOfTime
 from .feasibility import least_norm, least_violation
-from .first_point import finite_point, fitted_multipliers, standing_pair
+from .first_point import finite_point, fitted_multipliers, standing_pair, was_repaired
 from .monitor import Monitor
+from .search import Search
+from .sign_conditions import least_wrong_signs
 from .solve_log import INTERRUPTED, Finished, SolveLog
 from .stages.named import NamedStage, constants_for
 from .strategy import STALLED, Strategy
@@ -64,6 +66,7 @@ class Run:
         if not self._automatic or options.alpha or options.delta_bar is not None:
             self._constants = constants_for(work, options)
         inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
+        self.start_repaired = was_repaired(work, start.x, inside)
         work.kept("scaling", lambda: work.scaling_at(inside))
         test = StoppingTest(work, options, inside)
         self._y = start.y if start.y is not None and start.y.size == work.m else np.zeros(work.m)
@@ -83,10 +86,12 @@ class Run:
             if monitor.passed:
                 raise Finished(OPTIMAL)
             self.log.enforce_limits()
-            if self._automatic:
+            if not self._automatic:
+                self._run_named()
+            elif self.work.problem.monotone:
                 self._run_automatic(warm)
             else:
-                self._run_named()
+                self._search(warm)
             raise Finished(OPTIMAL)
         except Finished as end:
             status, reason = end.status, end.reason
@@ -102,6 +107,22 @@ class Run:
         if status == OPTIMAL and monitor.best is first:
             monitor.best = replace(first, x=self._unmoved(first.x))
         return Verdict(status, monitor, reason)
+
+    def _search(self, warm: bool) -> None:
+        search = Search(self.monitor, brief=self._auxiliary)
+
+        def conceptual() -> None:
+            if self.work.problem.monotone is False and (signs := least_wrong_signs(self.work)):
+                self.monitor.seek_certificate(-self._multipliers_of(signs), np.zeros(0))
+            self._run_automatic(warm)
+
+        try:
+            search.run(conceptual, warm)
+        finally:
+            if self.monitor.passed and not self.log.interrupted:
+                search.polish(self.monitor)
+            if search.monitor.beats(self.monitor):
+                self.monitor = search.monitor
 
     def _run_automatic(self, warm: bool) -> None:
         strategy = Strategy(self.monitor)
@@ -164,12 +185,13 @@ class Run:
         """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
         monitor, work = self.monitor, self.work
         if not self._auxiliary and monitor.residuals.primal > _NEARLY * monitor.test.tol:
-            self.log.muted = True
-            y = self._one_round(
-                Workspace(least_violation(work)), Start(np.zeros(work.n + work.m)), _EXACT
-            ).best.y
-            self.log.muted = False
-            monitor.seek_certificate(np.zeros(work.n), y)
+            monitor.seek_certificate(np.zeros(work.n), self._multipliers_of(least_violation(work)))
+
+    def _multipliers_of(self, auxiliary: Problem) -> Vector:
+        self.log.muted = True
+        y = self._one_round(Workspace(auxiliary), Start(np.zeros(auxiliary.size)), _EXACT).best.y
+        self.log.muted = False
+        return y
 
     def _run_named(self) -> None:
         monitor = self.monitor
@@ -200,7 +222,7 @@ def confirm_feasible(verdict: Verdict) -> Verdict:
     stats = {"ray": monitor.certificate.ray}
     if all(resolvent.finite for resolvent in work.problem.composed):
         return replace(verdict, stats=stats)
-    problem = least_norm(work, monitor.test.sizes.weight)
+    problem = replace(least_norm(work, monitor.test.sizes.weight), monotone=True, equations=None)
     found = Run(Workspace(problem), log, Start(np.zeros(work.n)), tol=monitor.test.tol).solve()
     if found.status == OPTIMAL:
         return replace(found, status=UNBOUNDED, stats=stats)

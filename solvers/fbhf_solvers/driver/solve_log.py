@@ -3,6 +3,8 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from ..checks.stopping import Residuals
 from ..problem.options import Options
@@ -38,6 +40,7 @@ class SolveLog:
         self.muted = False
         """Set while the iterates are not the user's variables."""
         self._printed = (-math.inf, "")
+        self._pause: tuple[float, Callable[[], float]] | None = None
 
     @property
     def seconds_left(self) -> float:
@@ -58,6 +61,26 @@ class SolveLog:
             raise Finished(USER_LIMIT, f"max_iters={self.options.max_iters} was reached.")
         if time.perf_counter() > self.deadline:
             raise Finished(USER_LIMIT, "The time limit was reached.")
+        if self._pause is not None and self.spent >= self._pause[0] and not self.muted:
+            self._take_pause(self._pause[1])
+
+    @contextmanager
+    def pausing(self, seconds: float, meanwhile: Callable[[], float]) -> Iterator[None]:
+        """Calls `meanwhile` between two steps after this many estimated seconds, and again after what it returns."""
+        self._pause = self.spent + seconds, meanwhile
+        try:
+            yield
+        finally:
+            self._pause = None
+
+    def _take_pause(self, meanwhile: Callable[[], float]) -> None:
+        """The stage that was running finds its budget and its name as it left them."""
+        spent, method, stages, self._pause = self.spent, self.method, self.stages[-1:], None
+        seconds = meanwhile()
+        self.spent, self._pause = spent, (spent + seconds, meanwhile)
+        for stage in stages:
+            self.enter(stage, method)
+        self.enforce_limits()
 
     def record(self, residuals: Residuals, last: bool = False) -> None:
         seconds = time.perf_counter() - self.started

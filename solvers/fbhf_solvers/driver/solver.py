@@ -9,7 +9,7 @@ import numpy as np
 
 from ..problem.form import Candidate, Problem
 from ..problem.options import Options
-from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Nearest, Outcome, Start
+from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Nearest, Outcome, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector
 from ..runtime.blas_threads import one_thread
@@ -19,6 +19,7 @@ from .nearest import find_nearest
 from .plan import describe_plan
 from .run import Run, Verdict, confirm_feasible
 from .solve_log import SolveLog
+from .strategy import STALLED
 
 _SMALL = 200  # unknowns, up to which a Newton step costs about as little as any other
 _NEVER_THREADED, _LONG_STEP = 100, 5e6
@@ -68,7 +69,10 @@ class Solver:
                 self._needed_newton = (
                     any("newton" in stage for stage in log.stages) or work.n + work.m <= _SMALL
                 )
-        return _outcome(work, verdict, log, setup_time)
+        outcome = _outcome(work, verdict, log, setup_time)
+        outcome.gave_up = verdict.status == USER_LIMIT and verdict.reason == STALLED
+        outcome.start_repaired = run.start_repaired
+        return outcome
 
 
 def _has_short_steps(work: Workspace) -> bool:
@@ -114,7 +118,7 @@ def _outcome(work: Workspace, verdict: Verdict, log: SolveLog, setup_time: float
     normal: Vector = best.normal
     if verdict.status == INFEASIBLE and certificate is not None:
         y, normal = certificate.y, certificate.normal
-    if warning is not None:
+    if warning is not None and verdict.status != OPTIMAL:
         warning += f" The residual is {monitor.residual:.1e}." if monitor.residual < math.inf else ""
         if log.violation is not None:
             warning += " " + _advice(work.problem, log)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..linear import LinearMap
 from ..resolvents.resolvent import Resolvent
@@ -121,8 +122,11 @@ class Problem:
     """The objective is constant + offset·x + x·psd x / 2 + Σ potentials + g(x) + h(Kx + b)."""
     maximised: Indices | None = None
     """If `linear` is skew and only couples these entries of x with the others: the entries."""
-    monotone: bool = True
-    """False if F is refuted or unverified, so that a cut may lose solutions."""
+    monotone: bool | None = True
+    """True if proved or declared. None if it is not known, but each row of F belongs to its own entry of x.
+    False if it is refuted, or if rows and entries are paired arbitrarily."""
+    equations: Indices | None = None
+    """Entries of x whose row of F must vanish. Their bounds only limit where a solution is sought."""
 
     @property
     def size(self) -> int:
@@ -140,6 +144,15 @@ class Problem:
     @property
     def affine(self) -> bool:
         return all(term.field.linear for term in self.terms)
+
+    @cached_property
+    def bare(self) -> NDArray[np.bool_]:
+        """Marks the `equations`, but for those of fixed entries, whose rows are ignored."""
+        bare = np.zeros(self.size, dtype=bool)
+        if self.equations is not None:
+            bare[self.equations] = True
+            bare &= np.less(*self.bounds())
+        return bare
 
     def operator(self, x: Vector) -> Vector:
         """F(x)"""

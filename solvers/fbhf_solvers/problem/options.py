@@ -41,7 +41,7 @@ class Options:
     delta: float | None = None
     delta_bar: float | None = None
     relaxation: float | None = None
-    check_monotone: bool = True
+    check_monotone: bool | None = None
     verbose: bool = False
     callback: Callable[[Any], Any] | None = None
 

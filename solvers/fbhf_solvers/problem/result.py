@@ -64,4 +64,8 @@ class Outcome(Result):
     stats: dict[str, Any] = field(default_factory=dict)
     """Becomes `extra_stats`."""
     warning: str | None = None
-    """Why the status is `user_limit` or `optimal_inaccurate`, for the caller to pass on."""
+    """Why the status is `user_limit` or `optimal_inaccurate`, or that `optimal` may not be the nearest solution."""
+    gave_up: bool = False
+    """Whether the methods ended with no solution, no certificate and no limit reached."""
+    start_repaired: bool = False
+    """Whether F was not finite at the start, which was therefore moved."""

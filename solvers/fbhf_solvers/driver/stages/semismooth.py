@@ -6,8 +6,9 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from ...problem.result import OPTIMAL
-from ...runtime.arrays import Vector
+from ...runtime.arrays import Vector, peak
 from ...starters.semismooth.descent import Descent, Style
+from ...starters.semismooth.homogeneity import scaling_degrees
 from ...starters.semismooth.residual_map import Point, Pull, ResidualMap
 from ..monitor import Monitor
 from ..solve_log import Finished
@@ -19,14 +20,16 @@ _PATIENCE = 12  # steps without progress
 _WORTH_TESTING = 1e-3  # a scaled residual; the stopping test costs as much as a step
 _ROUNDING = 1e-14  # a scaled residual that no step improves
 _CHEAP_STEP = 0.05  # estimated seconds, below which steps go on after the test is passed
-_FAST = 0.5  # and they do so while each reduces the residual by this factor
+_FAST = 0.7  # and they do so while each reduces the residual by this factor
 _INNER_STEPS, _INNER_FALL = (
     6,
     0.1,
 )  # a proximal step succeeds if so many Newton steps reduce its residual so much
 _WEIGHTS = 1e-9, 1e7  # outside this range, a proximal term does nothing, or allows nothing
 _RECORD = 0.03  # a fall in the residual after which plain steps get another try
-_RUNAWAY = 1e12  # times the size of the start
+_FAR, _RUNAWAY = 1e3, 1e12  # times the size of the start
+_UNFADED = 1e-3  # a scaled residual, times that factor
+_FADED = 1e-7  # a scaled residual from which a true solution is reached fast
 
 
 class SemismoothStage:
@@ -34,10 +37,15 @@ class SemismoothStage:
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.log, self.system = monitor, monitor.log, ResidualMap(monitor.work)
+        self._start = np.concatenate([monitor.best.x, monitor.best.y])
+        self._lengths = np.maximum(np.abs(monitor.best.x), 1.0)
 
     def _descent(self, z: Vector, style: Style) -> Descent | None:
         point = self.system.at(np.clip(z, self.system.lower, self.system.upper))
-        return Descent(self.system, point, style) if point.finite else None
+        if not point.finite:
+            return None
+        degrees = self.system.work.kept("scaling degrees", lambda: scaling_degrees(self.system, self._start))
+        return Descent(self.system, point, style, degrees)
 
     def _step(self, descent: Descent, label: str) -> tuple[bool, float]:
         """Whether it moved, and the estimated seconds that it took."""
@@ -51,7 +59,16 @@ class SemismoothStage:
         return moved, seconds
 
     def _offer(self, descent: Descent, point: Point) -> float:
-        return self.monitor.check(self.system.candidate(point, descent.units))
+        unsettled = self._fading(point, descent.merit_at(point, None))
+        return self.monitor.check(self.system.candidate(point, descent.units), unsettled)
+
+    def _fading(self, point: Point, merit: float) -> float:
+        """1 if the residual is small only in proportion to how far out the point is, and otherwise 0.
+
+        So it is when the other prices leave the numeraire behind, whose market then does not clear.
+        """
+        growth = peak(point.z[: self._lengths.size] / self._lengths)
+        return float(bool(self.system.work.nonlinear) and growth > _FAR and merit * growth > _UNFADED)
 
     def _report(self, descent: Descent, merit: float) -> None:
         """Offers the current point if it may pass, or if someone may be watching."""
@@ -88,10 +105,14 @@ class SemismoothStage:
             if not moved:
                 break
             self._report(descent, descent.merit)
-            if not self.monitor.passed:
-                yield
-            elif seconds > _CHEAP_STEP or descent.merit > _FAST * before:
+            slow = descent.merit > _FAST * before
+            if self.monitor.passed:
+                if slow or seconds > _CHEAP_STEP:
+                    break
+            elif _FADED > descent.merit > before / 4 and self._fading(descent.point, descent.merit):
                 break
+            else:
+                yield
         if not self.monitor.passed:
             self._offer(descent, descent.best)
         self._finish_if_passed()
@@ -102,9 +123,9 @@ class SemismoothStage:
         if descent is None:
             return
         point, weight, record, steps = descent.point, 1.0, descent.merit, 0
-        farthest = _RUNAWAY * max(1.0, float(np.abs(z).max()))
+        farthest = _RUNAWAY * max(1.0, peak(z))
         signs = self.system.orientation(point)
-        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and np.abs(point.z).max() < farthest:
+        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and peak(point.z) < farthest:
             descent.restart(point, Pull(point.z, weight * signs))
             goal = _INNER_FALL * descent.merit
             for _ in range(_INNER_STEPS):

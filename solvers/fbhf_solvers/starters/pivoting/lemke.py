@@ -93,6 +93,7 @@ def _from_dropped_label(tableau: Tableau, generator: np.random.Generator) -> Piv
         if (row := tableau.last_row_lifted(entering)) is None:
             return None
         leaving = tableau.exchange(row, entering)
+        yield
         if leaving in ends:
             break
     if tableau.infeasible().any():

@@ -18,8 +18,8 @@ class MixedLcp:
     def __init__(self, lifting: Lifting) -> None:
         self._lifting, work = lifting, lifting.lifted
         lower, upper = (ends.copy() for ends in work.g.bounds)
-        if (bare := lifting.original.problem.equations) is not None:
-            lower[bare], upper[bare] = -np.inf, np.inf
+        bare = np.flatnonzero(lifting.original.problem.bare)
+        lower[bare], upper[bare] = -np.inf, np.inf
         has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
         self._origin = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
         self._signs = np.where(has_upper & ~has_lower, -1.0, 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.arrays import Vector, peak
 from .residual_map import Point, Pull, ResidualMap
-from .step_systems import StepSystem
+from .step_systems import StepSystem, system_of
 from .units import Units, units_at
 
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
@@ -34,12 +34,15 @@ class Style:
     relative: bool = True
     """Whether a large entry of x is measured by its own size."""
     equilibrate: bool = True
+    hold_scale: bool = True
+    """Whether steps leave the overall level of prices as it is, where the problem does not determine it."""
 
 
 class Descent:
-    def __init__(self, system: ResidualMap, point: Point, style: Style) -> None:
-        self.system, self.style, self.pull = system, style, None
-        self.point = self.best = point
+    def __init__(self, system: ResidualMap, point: Point, style: Style, degrees: Vector | None) -> None:
+        """`degrees` are the problem's `scaling_degrees`."""
+        self.system, self.style, self._degrees = system, style, degrees if style.hold_scale else None
+        self.point = point
         self.units = self.units_here()
         self.seconds, self.factorisations = 0.0, 0
         """Estimated time, and a count, which the caller may reset."""
@@ -95,9 +98,14 @@ class Descent:
         if self.pull is None and self._rescalings < _MOST_RESCALINGS:
             self.rescale()
         residual = self.system.value(self.point, self.units, self.pull)
-        matrix = self.system.linearised(self.point, self.units, self.pull)
-        found, length = (None, 0.0) if self.style.damped else self._newton_step(matrix, residual)
-        if length < _SHORT:
+        held = None
+        if self._degrees is not None and self.pull is None:
+            held = self._degrees * (self.point.z / self.units.unknown)[:, None]
+        matrix = system_of(self.system.linearised(self.point, self.units, self.pull), held)
+        found, length = None, 0.0
+        if not self.style.damped and held is None:
+            found, length = self._newton_step(matrix, residual)
+        if length < _SHORT and self.pull is None:  # a proximal step that fails gets a larger weight instead
             damped = self._damped_step(matrix, residual)
             found = damped if found is None or (damped is not None and damped[1] < found[1]) else found
         self.seconds += matrix.seconds + 8 * self._evaluation_seconds

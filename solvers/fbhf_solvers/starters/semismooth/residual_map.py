@@ -19,7 +19,7 @@ from ...resolvents import Box
 from ...resolvents.block_sum import BlockSum
 from ...runtime.arrays import Vector
 from .fischer_burmeister import fischer_burmeister
-from .step_systems import StepSystem, suits_dense, system_of
+from .step_systems import suits_dense
 from .units import Units
 
 
@@ -71,10 +71,7 @@ class ResidualMap:
         self.lower = np.where(self._of_x, low, np.where(boxed & (low == -np.inf), 0.0, -np.inf))
         self.upper = np.where(self._of_x, high, np.where(boxed & (high == np.inf), 0.0, np.inf))
         """With `lower`, the box that the iterates stay in."""
-        self.bare = np.zeros(self.size, dtype=bool)
-        if work.problem.equations is not None:
-            self.bare[work.problem.equations] = True
-        self.bare &= boxed & ~self.fixed
+        self.bare = boxed & np.concatenate([work.problem.bare, np.zeros(work.m, dtype=bool)])
         self._low, self._high = np.where(self.bare, -np.inf, low), np.where(self.bare, np.inf, high)
 
     def at(self, z: Vector) -> Point:
@@ -86,6 +83,11 @@ class ResidualMap:
         work.problem.K.T.add_to(y, slope)
         slope = np.where(self.fixed, 0.0, np.concatenate([slope, -y]))
         return Point(work, z, np.concatenate([x, work.rows_at(x)]), slope)
+
+    def conditions(self, point: Point) -> Vector:
+        """F(x) + Kᵀy, and then Kx + b measured from a bound."""
+        bound = np.nan_to_num(np.where(np.isfinite(self._low), self._low, self._high), posinf=0.0)
+        return np.where(self._of_x, point.slope, point.level - bound)
 
     def orientation(self, point: Point) -> Vector:
         """The sign that a proximal term needs in each row. That of a bare equation may be either."""
@@ -102,9 +104,9 @@ class ResidualMap:
         term = pull.weights * (point.z - pull.anchor) / units.unknown
         return level - units.level * term * ~self._of_x, slope + term * self._of_x
 
-    def _parts(self, level: Vector, slope: Vector, units: Units, smoothing: float) -> Vector:
+    def _parts(self, level: Vector, slope: Vector, units: Units) -> Vector:
         above, below = (level - self._low) / units.level, (self._high - level) / units.level
-        parts = fischer_burmeister(above, below, slope, smoothing)
+        parts = fischer_burmeister(above, below, slope)
         pinned = self._pinned
         parts[0, pinned], parts[1, pinned], parts[2, pinned] = above[pinned], 1.0, 0.0
         return parts
@@ -114,19 +116,17 @@ class ResidualMap:
         self.others.prox(level - units.level * slope, units.level / units.slope, out)
         return out
 
-    def value(self, point: Point, units: Units, pull: Pull | None = None, smoothing: float = 0.0) -> Vector:
+    def value(self, point: Point, units: Units, pull: Pull | None = None) -> Vector:
         level, slope = self._pulled(point, units, pull)
-        value = self._parts(level, slope, units, smoothing)[0]
+        value = self._parts(level, slope, units)[0]
         if not self.others.blocks:
             return value
         return np.where(self._boxed, value, (level - self._resolved(level, slope, units)) / units.level)
 
-    def linearised(
-        self, point: Point, units: Units, pull: Pull | None = None, smoothing: float = 0.0
-    ) -> StepSystem:
+    def linearised(self, point: Point, units: Units, pull: Pull | None = None) -> Vector | LinearMap:
         """The derivative of `value` by z / units.unknown."""
         level, slope = self._pulled(point, units, pull)
-        _, by_level, by_slope = self._parts(level, slope, units, smoothing)
+        _, by_level, by_slope = self._parts(level, slope, units)
         bend = None
         if self.others.blocks:
             found = self.others.derivative(level - units.level * slope, units.level / units.slope)
@@ -144,21 +144,21 @@ class ResidualMap:
         own_bend, coupled_bend = weights - 1, np.where(self._of_x, rows, -rows)
         work = self.work
         if suits_dense(self.size, point.jacobian, work.problem.K):
-            coupling = self._dense_coupling(point) * columns
+            coupling = self.dense_coupling(point) * columns
             matrix = (coupled * rows)[:, None] * coupling
             matrix.flat[:: self.size + 1] += own
             if bend is not None:
                 coupling *= coupled_bend[:, None]
                 coupling.flat[:: self.size + 1] += own_bend
                 matrix += bend[0] @ (bend[1][:, None] * (bend[0].T @ coupling))
-            return system_of(matrix)
+            return matrix
         diagonal = LinearMap.diagonal
         scaled = self.coupling(point) @ diagonal(columns)
         whole = diagonal(own) + diagonal(coupled * rows) @ scaled
         if bend is not None:
             left, right = (LinearMap.of(part) for part in (bend[0] @ sp.diags_array(bend[1]), bend[0].T))
             whole = whole + left @ (right @ (diagonal(own_bend) + diagonal(coupled_bend) @ scaled))
-        return system_of(whole)
+        return whole
 
     def coupling(self, point: Point) -> LinearMap:
         """[[J, Kᵀ], [K, 0]]"""
@@ -179,7 +179,7 @@ class ResidualMap:
     def _dense_border(self) -> Any:
         return self._border[1].toarray()
 
-    def _dense_coupling(self, point: Point) -> Vector:
+    def dense_coupling(self, point: Point) -> Vector:
         if not self.work.m:
             return point.jacobian.toarray()
         coupling = self._dense_border.copy()

@@ -199,7 +199,11 @@ class KrylovSystem(StepSystem):
         )
 
 
-def system_of(matrix: Vector | LinearMap) -> StepSystem:
+def system_of(matrix: Vector | LinearMap, held: Vector | None = None) -> StepSystem:
+    """With `held`, the matrix ignores the span of those columns, so that a damped step has no part in it."""
+    if held is not None:
+        basis, dense = np.linalg.qr(held)[0], matrix.toarray() if isinstance(matrix, LinearMap) else matrix
+        matrix = dense - (dense @ basis) @ basis.T
     if not isinstance(matrix, LinearMap):
         return DenseSystem(matrix)
     fits = matrix.explicit and _stored((matrix,)) <= _MOST_ENTRIES
