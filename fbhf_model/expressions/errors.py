@@ -13,11 +13,12 @@ class NotMonotoneError(ModelError):
     """The operator is not monotone.
 
     `witness` is a pair of points `(u, v)`, each a `{variable: value}` dict, with <F(u) - F(v), u - v> < 0.
+    If the model was tried, `report` is `fm.report` at the best point that was found.
     """
 
-    def __init__(self, message: str, witness: Any = None) -> None:
+    def __init__(self, message: str, witness: Any = None, report: Any = None) -> None:
         super().__init__(message)
-        self.witness = witness
+        self.witness, self.report = witness, report
 
 
 class NotDCPError(ModelError, error.DCPError):

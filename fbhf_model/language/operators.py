@@ -44,7 +44,8 @@ def operator(
     """`fn(arg)`, for a NumPy function that you know to be monotone and an affine expression `arg`.
 
     `fn` takes and returns arrays of the shape of `arg`; it may be a SciPy `LinearOperator`.
-    `cocoercivity` is a β > 0 with <Δfn, Δv> >= β |Δfn|², which is 1/L for a gradient. `jacobian(v)` returns
+    `cocoercivity` is a beta > 0 with <fn(u) - fn(v), u - v> >= beta |fn(u) - fn(v)|^2, which is 1/L for a
+    gradient. `jacobian(v)` returns
     a dense or sparse matrix or a `LinearOperator`, over the entries in Fortran order.
     """
     if not callable(fn):

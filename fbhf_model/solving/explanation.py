@@ -22,7 +22,7 @@ class ExplainedTerm:
     label: str
     reason: str
     constant: float | None = None
-    """β for a cocoercive term. For a monotone one, its Lipschitz constant if that is known."""
+    """beta for a cocoercive term. For a monotone one, its Lipschitz constant if that is known."""
     resolvent: str | None = None
     """For a set-valued term."""
 
@@ -32,7 +32,7 @@ class ExplainedTerm:
 
 @dataclass(frozen=True, repr=False)
 class Explanation:
-    """The terms of 0 ∈ A1 x + A2 x + B x. Prints as a table."""
+    """A model's cocoercive, monotone and set-valued terms. Prints as a table."""
 
     cocoercive: list[ExplainedTerm]
     monotone: list[ExplainedTerm]

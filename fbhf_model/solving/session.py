@@ -170,6 +170,4 @@ class Session:
 def _not_monotone(compiled: Compiled, attempt: str = "", report: Report | None = None) -> NotMonotoneError:
     operator = compiled.operator
     witness = None if operator.witness is None else tuple(map(compiled.values, operator.witness))
-    error = NotMonotoneError(f"{operator.refutation} {attempt}".strip(), witness)
-    error.report = report  # type: ignore[attr-defined]
-    return error
+    return NotMonotoneError(f"{operator.refutation} {attempt}".strip(), witness, report)

@@ -16,10 +16,10 @@ def solve(
     resolvent: Callable[[Any, float], Any] | None = None,
     **options: Any,
 ) -> Result:
-    """Find x with 0 ∈ cocoercive(x) + monotone(x) + B x, starting from the array `x0`.
+    """Find x with 0 in cocoercive(x) + monotone(x) + B x, starting from the array `x0`.
 
     `cocoercive` is `beta`-cocoercive; without `beta` it is treated as merely monotone. `monotone` is continuous,
-    and needs no constant. `resolvent(v, step)` returns (I + step B)⁻¹ v. All take and return arrays of the
+    and needs no constant. `resolvent(v, step)` returns (I + step B)^-1 v. All take and return arrays of the
     shape of `x0`. The options are those of a model's `solve`, with an array for `nearest_to`.
     """
     from .driver.standalone import solve_callables  # loads Numba, which importing the package should not

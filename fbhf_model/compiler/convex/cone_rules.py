@@ -8,6 +8,7 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Vector
 
+from ...expressions.cvxpy_internals import atoms
 from ...expressions.selections import positions
 from ...expressions.walking import rule_finder
 from ..affine.extraction import Form
@@ -49,6 +50,14 @@ def _second_order(constraint: Any, reader: Reader, parts: Parts) -> Lowered:
 
 def _semidefinite(constraint: Any, reader: Reader, parts: Parts) -> Lowered:
     return semidefinite(reader.form(constraint.args[0]), constraint.args[0].shape, reader.origin, parts)
+
+
+def _packed_semidefinite(constraint: Any, reader: Reader, parts: Parts) -> Lowered:
+    form, orders = reader.form(constraint.args[0]), constraint.cone_sizes()
+    matrices = map(form.take, np.arange(form.size).reshape(len(orders), -1))
+    return [
+        parts.add_use(kinds.semidefinite(orders[0]), matrix, reader.origin) for matrix in matrices
+    ], np.negative
 
 
 def _triples(forms: Any) -> Form:
@@ -94,6 +103,7 @@ cone_rule = rule_finder(
     {
         cp.SOC: _second_order,
         cp.PSD: _semidefinite,
+        atoms.SvecPSD: _packed_semidefinite,
         cp.ExpCone: _exponential,
         cp.PowCone3D: _power,
         cp.PowConeND: _power_of_many,

@@ -15,12 +15,15 @@ from fbhf_solvers.runtime.arrays import Vector
 from ...expressions.errors import ModelError
 from ...expressions.values import numbers_in
 from ..affine.entries import Entries
-from ..affine.parametric import Live, is_live, lift, now
+from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
 from .convex_terms import Parts, Piece, Use, batches, label_of, label_of_all, merged
+from .kinds import Claim
 
 _LONGEST_SQUARED_ROW = 6  # with longer rows, AᵀA would be much fuller than A
 _LARGEST_MERGED_FORM = 64
+_HEAVY = 1e8  # times the lightest cost, which would then keep only half of its digits
+_WEIGHTED = (Claim.NONNEGATIVE, Claim.FUNCTION, Claim.WITH_BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ def add_up(parts: Parts, width: int) -> Smooth:
         offsets.append(lift(Entries.adjoint, form.entries, weights, width))
         constants.append(lift(np.dot, form.offset, weights))
 
-    expanded = [use for use in parts.smooth if use.kind is kinds.SQUARES and _stays_sparse(use)]
+    expanded = _light(
+        [use for use in parts.smooth if use.kind is kinds.SQUARES and _stays_sparse(use)], parts
+    )
     quadratics = [(expanded, lift(_diagonal, merged(expanded)[1][0]))] if expanded else []
     small = [piece for piece in parts.quadratic if piece.form.size <= _LARGEST_MERGED_FORM]
     large = [[piece] for piece in parts.quadratic if piece.form.size > _LARGEST_MERGED_FORM]
@@ -84,6 +89,30 @@ def _split(pieces: Sequence[Piece], test: Any) -> list[list[Piece]]:
 
 def _follows_parameters(piece: Piece) -> bool:
     return is_live(piece.form.entries) or is_live(piece.form.offset) or is_live(piece.data[0])
+
+
+def _light(squares: list[Use], parts: Parts) -> list[Use]:
+    """Those that can be multiplied out without rounding the model's other costs away."""
+    if not squares:
+        return []
+    penalties = [use for use in parts.set_valued if use.kind.claim in _WEIGHTED]
+    sizes = [lift(_coefficients, use.form.entries, use.data[0], 2) for use in parts.smooth]
+    others = [
+        lift(_coefficients, piece.form.entries, piece.data[-1], 1) for piece in (*parts.linear, *penalties)
+    ]
+
+    def are_light(*ranges: tuple[float, float]) -> Any:
+        lightest = min(least for least, _ in ranges)
+        return np.array([most <= _HEAVY * lightest for _, most in ranges[: len(sizes)]])
+
+    light = dict(zip(parts.smooth, decide(are_light, *sizes, *others)))
+    return [use for use in squares if light[use]]
+
+
+def _coefficients(entries: Entries, weights: Vector, power: int) -> tuple[float, float]:
+    """The least nonzero weight and the largest, each times the argument's largest coefficient to this power."""
+    weights = np.abs(weights) * np.abs(entries.values).max(initial=0.0) ** power
+    return weights.min(initial=np.inf, where=weights > 0), weights.max(initial=0.0)
 
 
 def _stays_sparse(use: Use) -> bool:

@@ -25,6 +25,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints.psd import SvecPSD
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
@@ -43,7 +44,7 @@ atoms = SimpleNamespace(
         for kind in (
             *(AddExpression, AffAtom, Concatenate, DivExpression, Hstack, Leaf, MulExpression, NegExpression),
             *(PartialProblem, Pnorm, Power, Promote, QuadForm, SuppFuncAtom, Vstack, Wrap),
-            *(diag_mat, diag_vec, index, indicator, special_index),
+            *(diag_mat, diag_vec, index, indicator, special_index, SvecPSD),
         )
     }
 )
@@ -196,7 +197,9 @@ def record_solve(
 def cone_form(node: Any, arguments: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]] | None:
     """CVXPY's epigraph or hypograph of an atom on affine arguments, or None if it has none."""
     method = CANON_METHODS.get(type(node))
-    return None if method is None else method(node, arguments, solver_context=None)
+    # A perspective is written in some solver's cones, and SCS orders a matrix's entries as we do.
+    context = SimpleNamespace(solver_name=cp.SCS) if isinstance(node, cp.perspective) else None
+    return None if method is None else method(node, arguments, solver_context=context)
 
 
 def approximated_cone(constraint: cp.Constraint) -> list[cp.Constraint] | None:

@@ -30,7 +30,7 @@ class Doubled(AffAtom):
 
 
 def sparse(*shape, density=0.5):
-    return sp.random_array(shape, density=density, rng=rng)
+    return sp.random_array(shape, density=density, random_state=rng)
 
 
 def rolled_out(steps):
