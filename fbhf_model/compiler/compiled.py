@@ -101,7 +101,8 @@ class Compiled:
             (*operator.terms, *terms),
             **sets,
             maximised=operator.maximised,
-            monotone=self._monotone(),  # type: ignore[arg-type]
+            monotone=self._monotone(),
+            equations=operator.equations,
         )
 
     def _monotone(self) -> bool | None:

@@ -109,7 +109,7 @@ class Session:
 
     def _explain_failure(self, compiled: Compiled, outcome: Outcome, may_refuse: bool) -> None:
         model, certified = self.model, outcome.status in (INFEASIBLE, UNBOUNDED)
-        refused = may_refuse and outcome.status == USER_LIMIT and getattr(outcome, "gave_up", False)
+        refused = may_refuse and outcome.gave_up
         if not (refused or model.conditions or model.players):
             return warn_if_inaccurate(outcome)
         report = report_at(compiled, Start(outcome.x, None if certified else outcome.y))
