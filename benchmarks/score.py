@@ -7,7 +7,9 @@ by 0.1 s, with a miss counted as the time limit. First-order peers run at 1e-6.
 """
 
 import argparse
+from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ import numpy as np
 import public_sets
 from fbhf_model.tools.compare import peers
 from fbhf_model.tools.compare.worker import Worker
+from fbhf_solvers.problem.options import ALGORITHMS
 from harness import OURS, STRUCTURED, Run, attempt, print_table, timed_solve
 from public_sets import Reference
 
@@ -48,6 +51,11 @@ class Scored:
         return self.run.status != "optimal" or (self.errors[0] <= 1e-4 and self.errors[1] <= 1e-5)
 
     @property
+    def finished_by(self) -> str:
+        """Which of our methods gave the answer. It is empty for a peer, and for a miss."""
+        return self.run.note if self.solved else ""
+
+    @property
     def wrong_status(self) -> bool:
         return self.run.status in CLAIMS and self.run.status != self.reference.status
 
@@ -68,15 +76,29 @@ class Scored:
         )
 
 
-def solve_case(clock, data: Path, collection: str, name: str, solver: str, limit: float) -> Run:
-    case = public_sets.load(data, collection, name)
+def solve_case(
+    clock, data: Path, collection: str, name: str, solver: str, limit: float, algorithm: str = "auto"
+) -> Run:
+    """A run of ours has `finished_by` as its note. Peers ignore `algorithm`."""
+    case, ours = public_sets.load(data, collection, name), solver in (OURS, STRUCTURED)
+    if ours:
+        case.problem.solve = partial(case.problem.solve, algorithm=algorithm)
 
     def measure():
         violations, sizes = case.violations(case.x.value)
         own_row = np.max(violations / np.maximum(1, sizes))
         return case.objective(case.x.value), own_row, violations.max() / max(1, sizes.max())
 
-    return timed_solve(clock, case.problem, solver, limit, measure)
+    run = timed_solve(clock, case.problem, solver, limit, measure)
+    if ours:
+        run.note = case.problem.solver_stats.extra_stats["finished_by"] or ""
+    return run
+
+
+def finishing_shares(results: list[Scored]) -> dict[str, tuple[int, float]]:
+    """For each of our methods, how many of the solved problems it finished and their share, largest first."""
+    counts = Counter(result.finished_by for result in results if result.finished_by)
+    return {method: (count, count / counts.total()) for method, count in counts.most_common()}
 
 
 def summary(solver: str, results: list[Scored]) -> list:
@@ -100,6 +122,9 @@ def report(collection: str, results: dict[str, list[Scored]]) -> None:
     header = ["Solver", "Solved", "Wrong", "Objective off on LISWET, YAO", "Mean time (s)"]
     print_table(header, [summary(solver, scored) for solver, scored in applicable.items()])
     for solver, scored in applicable.items():
+        if shares := finishing_shares(scored):
+            listed = ", ".join(f"{method} {count} ({share:.0%})" for method, (count, share) in shares.items())
+            print(f"- {solver}, finished by: {listed}")
         for label, names in (
             ("not solved", [r.name for r in scored if not r.solved]),
             ("wrong", [r.name for r in scored if r.wrong]),
@@ -123,6 +148,9 @@ def main(arguments: list[str] | None = None) -> None:
         default=[OURS, *peers.installed()],
         help=f'{OURS} is solver="{OURS}", and {STRUCTURED} is method="{STRUCTURED}"',
     )
+    parser.add_argument(
+        "--algorithm", choices=ALGORITHMS, default="auto", help='ours; "splitting" runs no starter'
+    )
     parser.add_argument("--only", nargs="+", metavar="NAME", help="just these problems")
     parser.add_argument("--time-limit", type=float, default=10.0)
     parser.add_argument(
@@ -130,11 +158,12 @@ def main(arguments: list[str] | None = None) -> None:
     )
     options = parser.parse_args(arguments)
     limit, results = options.time_limit, {}
+    job = partial(solve_case, algorithm=options.algorithm)
     with Worker() as worker:
         for collection in options.sets:
             for name, reference in public_sets.references(options.data, collection).items():
                 for solver in options.solvers if not options.only or name in options.only else []:
-                    run = attempt(worker, solve_case, options.data, collection, name, solver, limit=limit)
+                    run = attempt(worker, job, options.data, collection, name, solver, limit=limit)
                     scored = Scored(name, run, reference, limit, options.largest_row)
                     results.setdefault(collection, {}).setdefault(solver, []).append(scored)
                     print(f"{name:10} {solver:8} {scored}", flush=True)
