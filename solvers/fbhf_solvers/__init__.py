@@ -1,11 +1,17 @@
 """The numerical backend of fbhf-model. Only `solve` and `Result` are public."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
+from .problem import result as _result
 from .problem.result import Result
+from .runtime import errors as _errors
 
 __all__ = ["Result", "solve"]
+
+# Pickles of the first release name their classes by these modules.
+sys.modules.update({f"{__name__}.result": _result, f"{__name__}.errors": _errors})
 
 
 def solve(
