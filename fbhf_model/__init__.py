@@ -5,7 +5,7 @@ from .language.complementarity import ComplementarityProblem
 from .language.given import given, multiplier
 from .language.inclusion import Inclusion
 from .language.nash_game import NashGame, Player
-from .language.operators import grad, operator, power
+from .language.operators import grad, linear, operator, power
 from .language.perp import perp
 from .language.saddle_point import SaddlePointProblem
 from .language.set_valued import normal_cone, resolvent, subdifferential
@@ -30,6 +30,7 @@ __all__ = [
     "explain",
     "given",
     "grad",
+    "linear",
     "multiplier",
     "normal_cone",
     "operator",

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from .applied.atom import Applied
 from .building import flattened, reshaped, spread
 from .cvxpy_internals import DivExpression, NegExpression, Promote, Wrap
 from .walking import parameters_of, variables_of
@@ -105,6 +106,7 @@ LINEAR_RULES: dict[type, LinearRule] = {
     cp.reshape: lambda node, adjoint, _: cp.reshape(adjoint, node.args[0].shape, order=node.order),
     cp.transpose: _transpose,
     cp.cumsum: _cumsum,
+    Applied: lambda node, adjoint, _: node.pulled_back(adjoint),
     cp.multiply: lambda node, adjoint, position: times(adjoint, node.args[1 - position]),
     cp.MulExpression: _matmul,
     DivExpression: _divide,

@@ -1,4 +1,4 @@
-"""Operators that are CVXPY expressions: a gradient, a NumPy function and a power."""
+"""Operators that are CVXPY expressions: a gradient, a NumPy function, a linear map and a power."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ..expressions.applied.atom import applied
+from ..expressions.applied.dask_rows import DaskRows, is_dask_array
 from ..expressions.atoms import ArrayPower, Pointwise, UserOperator
 from ..expressions.building import spread
 from ..expressions.cvxpy_internals import dense_value
@@ -66,6 +69,33 @@ def operator(
         raise ModelError(f"lipschitz must be a nonnegative number, not {lipschitz!r}.")
     constants = (None if constant is None else float(constant) for constant in (cocoercivity, lipschitz))
     return UserOperator([argument], fn, *constants, jacobian)
+
+
+def linear(A: Any, x: Any, check_adjoint: bool = True) -> cp.Expression:
+    """`A @ x`, for a SciPy `LinearOperator`, a PyLops operator or a two-dimensional Dask array.
+
+    The matrix is only applied, never formed. `x` is an affine expression, flattened in C order, and the result
+    is a vector. The adjoint is tested with random vectors; `check_adjoint=False` accepts an approximate one.
+    """
+    if isinstance(x, np.ndarray) and np.iscomplexobj(x):
+        x = cp.Constant(x)
+    argument = x if isinstance(x, cp.Expression) else as_expression(x, "The argument of linear")
+    if not Survey().is_affine(argument):
+        raise ModelError(f"The argument of linear must be affine, and {label(argument)} is not.")
+    is_matrix = isinstance(A, np.ndarray) or sp.issparse(A)
+    if not (is_matrix or is_dask_array(A) or hasattr(A, "matvec")) or len(getattr(A, "shape", ())) != 2:
+        raise ModelError(
+            "linear needs a SciPy LinearOperator, a PyLops operator or a two-dimensional Dask array, not a "
+            f"{type(A).__name__} of shape {getattr(A, 'shape', None)}."
+        )
+    source = DaskRows(A) if is_dask_array(A) else A
+    if source.shape[1] != argument.size or 0 in source.shape:
+        raise ModelError(
+            f"In linear, the operator has shape {tuple(map(int, source.shape))}, but its argument "
+            f"{label(argument)} has {argument.size} entries."
+        )
+    flat = argument if argument.ndim == 1 else cp.reshape(argument, (argument.size,), order="C")
+    return cp.matmul(A, flat) if is_matrix else applied(source, flat, check_adjoint)
 
 
 def power(base: Any, exponent: Any) -> cp.Expression:

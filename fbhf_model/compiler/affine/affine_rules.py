@@ -15,6 +15,7 @@ from scipy.linalg import convolution_matrix
 from fbhf_solvers.linear import Convolution, Opaque
 from fbhf_solvers.runtime.arrays import Indices
 
+from ...expressions.applied.atom import Applied
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
@@ -227,6 +228,7 @@ linear_rule = rule_finder(
         cp.Trace: _trace,
         cp.cumsum: _cumsum,
         cp.imag: lambda node, entries: Entries.zero(node.size),
+        Applied: lambda node, entries: entries.through(node.factor),
         atoms.AffAtom: _probed,
     }
 )

@@ -11,6 +11,7 @@ import numpy as np
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.applied.atom import Applied
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
@@ -140,7 +141,7 @@ class Extractor:
             inputs.append(entries)
             offsets.append(offset)
         entries = lift(linear_rule(kind), node, *inputs)
-        if not shifted and kind.__module__.startswith("cvxpy"):
+        if not shifted and (kind is Applied or kind.__module__.startswith("cvxpy")):
             return entries, None
         if kind is atoms.AddExpression:
             return entries, lift(partial(_total, node.shape), *[o for o in offsets if o is not None])

@@ -13,12 +13,22 @@ from cvxpy.reductions.solution import Solution
 from . import dense_value, values_kept
 
 
+class _RealParts(Complex2Real):
+    def canonicalize_expr(self, expr: Any, real_args: list[Any], imag_args: list[Any], *rest: Any) -> Any:
+        """CVXPY's own rule for a sum of squares makes a node for every entry."""
+        if type(expr) is cp.quad_over_lin and expr.axis is None and imag_args[0] is not None:
+            parts = [cp.vec(part, order="F") for part in (real_args[0], imag_args[0]) if part is not None]
+            total = cp.quad_over_lin(cp.hstack(parts), real_args[1])
+            return cp.reshape(total, expr.shape, order="F") if expr.shape else total, None
+        return super().canonicalize_expr(expr, real_args, imag_args, *rest)
+
+
 class ChangeOfVariables:
     """`convex` is `problem` in its variables' logarithms if `gp`, and else in their real and imaginary parts."""
 
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
         self.problem, self.gp = problem, gp
-        self._reduction = Dgp2Dcp() if gp else Complex2Real()
+        self._reduction = Dgp2Dcp() if gp else _RealParts()
         self.convex, self._inverse = self._reduction.apply(problem)
         self.replaced: dict[cp.Variable, Any] = self._reduction.canon_methods._variables
         """The variables of `problem` that are not in `convex`."""

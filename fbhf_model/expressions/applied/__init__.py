@@ -1,0 +1,1 @@
+"""What `fm.linear` is made of: matrices that are only applied."""

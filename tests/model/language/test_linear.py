@@ -1,0 +1,114 @@
+"""fm.linear gives what the same model gives with its matrix written out."""
+
+import copy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import fbhf_model as fm
+
+rng = np.random.default_rng(0)
+A, b = rng.normal(size=(30, 12)), rng.normal(size=30)
+C, d = A + 1j * rng.normal(size=A.shape), b + 1j * rng.normal(size=30)
+
+MODELS = {
+    "lasso": lambda Ax, x: (cp.sum_squares(Ax - b) + 3 * cp.norm1(x), []),
+    "logistic": lambda Ax, x: (cp.sum(cp.logistic(cp.multiply(np.sign(b), Ax))), [x >= -0.1]),
+    "deviations": lambda Ax, x: (cp.norm1(Ax - b), [cp.sum(x) == 1]),
+    "constraints": lambda Ax, x: (cp.sum(x), [Ax <= 1, cp.norm(Ax - b) <= 8]),
+}
+
+
+def optimum(objective, constraints=(), **options):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    value = problem.solve(**options)
+    assert problem.status == "optimal"
+    return value
+
+
+@pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}, {"solver": "CLARABEL"}], ids=str)
+@pytest.mark.parametrize("model", MODELS)
+def test_an_operator_stands_where_its_matrix_does(model, route):
+    x = cp.Variable(12)
+    found = optimum(*MODELS[model](fm.linear(aslinearoperator(A), x), x), **route)
+    assert found == pytest.approx(optimum(*MODELS[model](A @ x, x), solver="CLARABEL"), rel=1e-5)
+
+
+def test_the_argument_is_flattened_in_c_order_and_maps_compose():
+    X, operator = cp.Variable((3, 4)), aslinearoperator(A)
+    twice = fm.linear(operator.T, 2 * fm.linear(operator, X + 1))
+    assert twice.shape == (12,) and twice.is_affine() and twice.value is None
+    X.value = rng.normal(size=(3, 4))
+    np.testing.assert_allclose(twice.value, 2 * A.T @ A @ (X.value.ravel() + 1))
+    np.testing.assert_allclose(copy.deepcopy(twice).value, twice.value)
+    optimum(cp.sum_squares(twice - 2 * A.T @ b), method="fbhf")
+    np.testing.assert_allclose(X.value.ravel() + 1, np.linalg.lstsq(A, b)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "CLARABEL"}], ids=str)
+@pytest.mark.parametrize(("matrix", "is_complex"), [(C, True), (C, False), (A, True)])
+def test_complex_operators_and_variables(matrix, is_complex, route):
+    x = cp.Variable(12, complex=is_complex)
+    image = fm.linear(aslinearoperator(matrix), x)
+    found = optimum(cp.sum_squares(image - d) + cp.norm1(x), **route)
+    np.testing.assert_allclose(image.value, matrix @ x.value)
+    expected = optimum(cp.sum_squares(matrix @ x - d) + cp.norm1(x), solver="CLARABEL")
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_gradients_and_games_use_the_adjoint():
+    x, y, operator = cp.Variable(12), cp.Variable(30), aslinearoperator(A)
+    fm.Inclusion(fm.grad(cp.sum_squares(fm.linear(operator, x) - b), x), x).solve()
+    np.testing.assert_allclose(x.value, np.linalg.lstsq(A, b)[0], atol=1e-5)
+    payoff = y @ fm.linear(operator, x)
+    players = [
+        fm.Player(cp.Minimize(payoff + cp.sum_squares(x) / 2), x),
+        fm.Player(cp.Maximize(payoff - b @ y - cp.sum_squares(y) / 2), y),
+    ]
+    fm.NashGame(players).solve()
+    np.testing.assert_allclose(x.value, np.linalg.solve(A.T @ A + np.eye(12), A.T @ b), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("matvec", "rmatvec", "message"),
+    [
+        (A.dot, None, "adjoint .* is missing"),
+        (A.dot, lambda w: 1.0001 * A.T @ w, "adjoint .* is wrong"),
+        (C.dot, C.T.dot, "adjoint .* is wrong"),
+        (lambda v: A @ v * np.nan, A.T.dot, "NaN or infinite"),
+        (lambda v: (A @ v)[1:], A.T.dot, r"shape \(30,\)"),
+        (A.dot, lambda w: w, r"adjoint .* shape \(12,\)"),
+    ],
+)
+def test_a_faulty_operator_is_named(matvec, rmatvec, message):
+    with pytest.raises(fm.ModelError, match=message):
+        fm.linear(LinearOperator(A.shape, matvec, rmatvec, dtype=float), cp.Variable(12))
+
+
+def test_bad_arguments_are_named():
+    x = cp.Variable(12)
+    for operator, argument, message in [
+        (aslinearoperator(A), x[1:], "11 entries"),
+        (aslinearoperator(A), cp.square(x), "must be affine"),
+        (np.sin, x, "needs a SciPy LinearOperator"),
+    ]:
+        with pytest.raises(fm.ModelError, match=message):
+            fm.linear(operator, argument)
+
+
+def test_an_approximate_adjoint_is_accepted_on_request():
+    x, operator = cp.Variable(12), LinearOperator(A.shape, A.dot, lambda w: 1.0001 * A.T @ w)
+    optimum(cp.sum_squares(fm.linear(operator, x, check_adjoint=False) - b), method="fbhf")
+    np.testing.assert_allclose(x.value, np.linalg.lstsq(A, b)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["FBHF", "CLARABEL"])
+def test_a_large_matrix_is_refused_to_a_cone_solver_without_a_product(solver):
+    calls, x = [], cp.Variable(50_000)
+    operator = LinearOperator((50_000, 50_000), lambda v: calls.append(1) or v, lambda v: v, dtype=float)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fm.linear(operator, x) - 1)))
+    with pytest.raises(fm.ModelError, match='method="fbhf"'):
+        problem.solve(solver=solver)
+    assert len(calls) == 1
