@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..linear.user_functions import differenced_jacobian
+from ..linear import LinearMap
 from ..runtime.arrays import Vector, peak
 from .l1_ball import L1Ball
-from .resolvent import ConicForm, Derivative, Resolvent, checked, unknowns
-from .spectral import PsdCone, Svec
+from .resolvent import ConicForm, Derivative, Resolvent, checked, symmetric_map, unknowns
+from .spectral import PsdCone, Svec, divided_differences, with_diagonal
 from .sublevel import at_most
 
 _LARGEST_DIFFERENTIATED = 64
@@ -16,6 +16,8 @@ _SAFE_FOR_GRAM = (
 
 
 class _Singular(Resolvent):
+    differentiable = True
+
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape, self.size = shape, shape[0] * shape[1]
 
@@ -30,6 +32,10 @@ class _Singular(Resolvent):
         return np.asarray(np.linalg.svd(self._matrix(v), compute_uv=False), dtype=float)
 
     def _moved(self, values: Vector, step: float) -> Vector:
+        raise NotImplementedError
+
+    def _slopes(self, values: Vector, step: float) -> Vector:
+        """The Jacobian of `_moved`."""
         raise NotImplementedError
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
@@ -48,9 +54,28 @@ class _Singular(Resolvent):
             self._matrix(out)[:] = matrix + (left * (self._moved(values, step[0]) - values)) @ right
 
     def derivative(self, v: Vector, step: Vector) -> Derivative | None:
-        if self.derivative_entries() is None:
+        if self.derivative_entries() is None or not np.isfinite(v).all():
             return None
-        return Derivative.of_matrix(differenced_jacobian(lambda point: self(point, step), v).toarray())
+        return Derivative.of_matrix(self.linearised(v, step)[1].toarray())
+
+    def linearised(self, v: Vector, step: Vector) -> tuple[Vector, LinearMap]:
+        """Between the singular vectors, symmetric and skew parts each have their own divided differences."""
+        left, values, right = np.linalg.svd(v.reshape(self.shape[::-1]), full_matrices=False)
+        values = np.maximum(values, 1e-100)  # so that the quotients below take their limits at 0
+        moved, jacobian = self._moved(values, step[0]), self._slopes(values, step[0])
+        symmetric = divided_differences(values, moved, jacobian)
+        skew, kept = (moved[:, None] + moved) / (values[:, None] + values), moved / values
+
+        def apply(w: Vector) -> Vector:
+            change = w.reshape(*w.shape[:-1], *self.shape[::-1])
+            turned = left.T @ change @ right.T
+            mirrored = turned.swapaxes(-1, -2)
+            core = (symmetric * (turned + mirrored) + skew * (turned - mirrored)) / 2
+            beside = (left * kept) @ (left.T @ change - turned @ right)
+            below = ((change @ right.T - left @ turned) * kept) @ right
+            return (left @ with_diagonal(core, turned, jacobian) @ right + beside + below).reshape(w.shape)
+
+        return np.zeros(self.size), symmetric_map(apply, self.size)
 
     def derivative_entries(self) -> int | None:
         return self.size**2 if self.size <= _LARGEST_DIFFERENTIATED else None
@@ -69,6 +94,9 @@ class NuclearNorm(_Singular):
 
     def _moved(self, values: Vector, step: float) -> Vector:
         return np.maximum(values - step * self.weight, 0)
+
+    def _slopes(self, values: Vector, step: float) -> Vector:
+        return np.diag(1.0 * (values > step * self.weight))
 
     def value(self, u: Vector) -> float:
         return self.weight * float(self._values(u).sum())
@@ -101,6 +129,9 @@ class NuclearBall(_Singular):
 
     def _moved(self, values: Vector, step: float) -> Vector:
         return self._ball(values)
+
+    def _slopes(self, values: Vector, step: float) -> Vector:
+        return self._ball.derivative(values, np.ones(values.size)).toarray()
 
     def conic(self) -> ConicForm:
         return at_most(NuclearNorm(self.shape, 1.0).conic(), self.radius)

@@ -1,14 +1,18 @@
 """What the algorithm asks of a set-valued operator B, usually the subdifferential of a convex f."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..linear import LinearMap, Opaque, Sparse
 from ..runtime.arrays import Indices, Vector, vector
 from ..runtime.errors import ModelError
+
+_LARGEST_WRITTEN_OUT = 1500  # entries of a point; the Jacobian holds their square
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,13 @@ class Derivative:
             return np.diag(self.diagonal)
         basis = self.vectors.toarray()
         return np.diag(self.diagonal) + (basis * (self.eigenvalues - self.replaced)) @ basis.T
+
+
+def symmetric_map(apply: Callable[[Vector], Vector], size: int) -> LinearMap:
+    """From its products with one vector, or with a stack of them."""
+    if size <= _LARGEST_WRITTEN_OUT:
+        return LinearMap.of(np.ascontiguousarray(apply(np.eye(size))))
+    return LinearMap.of(Opaque((size, size), apply, apply))
 
 
 def block_columns(blocks: Vector) -> sp.csc_array:
@@ -136,6 +147,23 @@ class Resolvent(ABC):
     def derivative_entries(self) -> int | None:
         """The stored entries of the derivative's U, or None if `derivative` gives None."""
         return None
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether `linearised` may be called."""
+        return self.derivative_entries() is not None
+
+    def linearised(self, v: Vector, step: Vector) -> tuple[Vector, LinearMap | None]:
+        """The Jacobian of `prox` as a diagonal plus a map, however costly its spectral form would be."""
+        found = self.derivative(v, step)
+        assert found is not None
+        if found.vectors is None or found.eigenvalues is None or found.replaced is None:
+            return found.diagonal, None
+        vectors, rises = found.vectors, found.eigenvalues - found.replaced
+        arrays = vectors.data * np.repeat(rises, np.diff(vectors.indptr)), vectors.indices, vectors.indptr
+        right = sp.csr_array(arrays, shape=vectors.shape[::-1], copy=True)
+        right.eliminate_zeros()
+        return found.diagonal, LinearMap((self.size, self.size), [(Sparse(vectors), Sparse(right))])
 
     def conic(self) -> ConicForm | None:
         """f in cones that have a barrier, or None. The five cones themselves give None."""

@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from ..linear import LinearMap
 from ..runtime.arrays import Vector
 from .box import nonnegative
 from .exponential_cone import ExponentialCones
 from .logarithm import NegLog
-from .resolvent import ConicForm, Derivative, Resolvent, unknowns
+from .resolvent import ConicForm, Derivative, Resolvent, symmetric_map, unknowns
 from .sum_largest import SumLargest
 from .triples import triples
 
@@ -35,7 +36,23 @@ class Svec:
         return matrices[..., self.rows, self.columns] * self.stretch
 
 
+def divided_differences(values: Vector, moved: Vector, jacobian: Vector) -> Vector:
+    """(movedᵢ − movedⱼ) / (valuesᵢ − valuesⱼ), or its limit where rounding would spoil that."""
+    gaps = values[:, None] - values
+    apart = np.abs(gaps) > 1e-12 * np.abs(values).max()
+    limits = jacobian.diagonal()[:, None] - jacobian * (1 - np.eye(values.size))
+    return np.where(apart, (moved[:, None] - moved) / np.where(apart, gaps, 1), limits)
+
+
+def with_diagonal(result: Vector, turned: Vector, jacobian: Vector) -> Vector:
+    """Sets the diagonal of `result`, a matrix or a stack of them, to `jacobian` times that of `turned`."""
+    np.einsum("...ii->...i", result)[:] = np.einsum("...ii->...i", turned) @ jacobian
+    return result
+
+
 class Spectral(Resolvent):
+    differentiable = True
+
     def __init__(self, order: int, inner: Resolvent) -> None:
         self.order, self._inner, self._svec = order, inner, Svec(order)
         self.size, self.indicator, self.finite = self._svec.size, inner.indicator, inner.finite
@@ -71,23 +88,35 @@ class Spectral(Resolvent):
     def recession(self, d: Vector) -> tuple[Vector, float]:
         return self._bound(d, self._inner.recession)
 
+    def _rates(self, v: Vector, step: Vector) -> tuple[Vector, Vector, Vector]:
+        """The eigenvectors, and the inner prox's Jacobian and divided differences."""
+        steps, (values, basis) = np.full(self.order, step[0]), self._decomposed(v)
+        inner = self._inner.derivative(values, steps)
+        assert inner is not None
+        jacobian = inner.toarray()
+        return basis, jacobian, divided_differences(values, self._inner(values, steps), jacobian)
+
     def derivative(self, v: Vector, step: Vector) -> Derivative | None:
         """In the eigenbasis, off-diagonal entries are multiplied by the divided differences of the inner prox."""
         if self.derivative_entries() is None:
             return None
-        svec, steps, (values, basis) = self._svec, np.full(self.order, step[0]), self._decomposed(v)
-        moved, inner = self._inner(values, steps), self._inner.derivative(values, steps)
-        assert inner is not None
-        jacobian, i, j = inner.toarray(), svec.rows, svec.columns
-        gaps = values[i] - values[j]
-        apart = np.abs(gaps) > 1e-12 * np.abs(values).max()
-        rates = np.where(
-            apart, (moved[i] - moved[j]) / np.where(apart, gaps, 1), jacobian[i, i] - jacobian[i, j]
-        )
+        svec, (basis, jacobian, differences) = self._svec, self._rates(v, step)
+        rates = differences[svec.rows, svec.columns]
         vectors, diagonal = svec.pack(basis @ svec.unpack(np.eye(self.size)) @ basis.T), np.diag(svec.place)
         rates[diagonal], mixing = np.linalg.eigh(np.nan_to_num(jacobian))
         vectors[diagonal] = mixing.T @ vectors[diagonal]
         return Derivative.of_blocks(vectors[None], rates)
+
+    def linearised(self, v: Vector, step: Vector) -> tuple[Vector, LinearMap | None]:
+        svec, (basis, jacobian, differences) = self._svec, self._rates(v, step)
+        if (differences == 1).all() and (jacobian == np.eye(self.order)).all():
+            return np.ones(self.size), None
+
+        def apply(w: Vector) -> Vector:
+            turned = basis.T @ svec.unpack(w) @ basis
+            return svec.pack(basis @ with_diagonal(differences * turned, turned, jacobian) @ basis.T)
+
+        return np.zeros(self.size), symmetric_map(apply, self.size)
 
     def derivative_entries(self) -> int | None:
         return self.size**2 if self.size <= _LARGEST_DIFFERENTIATED else None

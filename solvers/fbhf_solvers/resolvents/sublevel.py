@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
+from ..linear import LinearMap
 from ..runtime.arrays import Vector, peak
 from .box import nonnegative
 from .resolvent import ConicForm, Derivative, Resolvent, checked, unknowns
@@ -22,6 +23,11 @@ def at_most(form: ConicForm, level: float, bound: sp.csr_array | None = None) ->
     return ConicForm(
         0 * form.cost, matrix, np.append(form.offset, level - form.constant), (*form.cones, nonnegative(1))
     )
+
+
+def _outer(direction: Vector) -> LinearMap:
+    row = LinearMap.of(sp.csr_array(direction[None]))
+    return row.T @ row
 
 
 class _Bounded(Resolvent):
@@ -51,13 +57,24 @@ class _Bounded(Resolvent):
         # A level at the function's minimum is met on a whole ray of multipliers, and any of them will do.
         return brentq(excess, low, high, xtol=1e-300, rtol=1e-15, disp=False)
 
-    def _linearised(self, v: Vector, multiplier: float) -> tuple[Vector, Vector, float]:
-        """The prox's Jacobian D, D g and gᵀD g, for the subgradient g; no g if the bound is slack."""
-        inner = self.function.derivative(v, np.full(v.size, multiplier))
-        assert inner is not None
-        jacobian = inner.toarray()
+    def _of_function(self, v: Vector, multiplier: float) -> tuple[Vector, LinearMap, Vector, float]:
+        """The prox's Jacobian D in two parts, D g and gᵀD g, for the subgradient g; no g if the bound is slack."""
+        diagonal, coupling = self.function.linearised(v, np.full(v.size, multiplier))
+        coupling = LinearMap((v.size, v.size)) if coupling is None else coupling
         slope = (v - self.function(v, multiplier)) / multiplier if multiplier > _NO_STEP else 0 * v
-        return jacobian, jacobian @ slope, float(slope @ jacobian @ slope)
+        moved = diagonal * slope + coupling.apply(slope)
+        return diagonal, coupling, moved, float(slope @ moved)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.function.differentiable
+
+    def derivative(self, v: Vector, step: Vector) -> Derivative | None:
+        if self.derivative_entries() is None or not np.isfinite(v).all():
+            return None
+        diagonal, coupling = self.linearised(v, step)
+        assert coupling is not None
+        return Derivative.of_matrix(np.diag(diagonal) + coupling.toarray())
 
     def derivative_entries(self) -> int | None:
         possible = self.function.derivative_entries() is not None and self.size <= _LARGEST_DIFFERENTIATED
@@ -83,11 +100,11 @@ class LevelSet(_Bounded):
         step = (peak(u) or 1.0) / peak(y)
         return self._multiplier(u + step * y, self.level, 0.0) / step
 
-    def derivative(self, v: Vector, step: Vector) -> Derivative | None:
-        if self.derivative_entries() is None:
-            return None
-        jacobian, moved, stiffness = self._linearised(v, self._multiplier(v, self.level, 0.0))
-        return Derivative.of_matrix(jacobian - np.outer(moved, moved) / (stiffness or 1.0))
+    def linearised(self, v: Vector, step: Vector) -> tuple[Vector, LinearMap]:
+        if (multiplier := self._multiplier(v, self.level, 0.0)) == _NO_STEP and self.function.finite:
+            return np.ones(self.size), LinearMap((self.size, self.size))
+        diagonal, coupling, moved, stiffness = self._of_function(v, multiplier)
+        return diagonal, coupling - _outer(moved / math.sqrt(stiffness if stiffness > 0 else 1.0))
 
     def conic(self) -> ConicForm | None:
         form = self.function.conic()
@@ -131,13 +148,15 @@ class Epigraph(_Bounded):
     def multiplier(self, u: Vector, y: Vector) -> float:
         return -float(y[0])
 
-    def derivative(self, v: Vector, step: Vector) -> Derivative | None:
-        if self.derivative_entries() is None:
-            return None
-        multiplier, jacobian = self._multiplier(v[1:], v[0], 1.0), np.eye(self.size)
-        jacobian[1:, 1:], moved, stiffness = self._linearised(v[1:], multiplier)
-        pull = np.append(-1.0 * (multiplier > _NO_STEP), moved)
-        return Derivative.of_matrix(jacobian - np.outer(pull, pull) / (1 + stiffness))
+    def linearised(self, v: Vector, step: Vector) -> tuple[Vector, LinearMap]:
+        if (multiplier := self._multiplier(v[1:], v[0], 1.0)) == _NO_STEP and self.function.finite:
+            return np.ones(self.size), LinearMap((self.size, self.size))
+        diagonal, coupling, moved, stiffness = self._of_function(v[1:], multiplier)
+        pull, rest = (
+            np.append(-1.0 * (multiplier > _NO_STEP), moved),
+            LinearMap.of(unknowns(1, v.size - 1)[1]),
+        )
+        return np.append(1.0, diagonal), rest.T @ coupling @ rest - _outer(pull / math.sqrt(1 + stiffness))
 
     def conic(self) -> ConicForm | None:
         if (form := self.function.conic()) is None:
