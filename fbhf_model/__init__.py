@@ -15,6 +15,7 @@ from .solving.conic import FBHF
 from .tools.compare import compare
 from .tools.explain import explain
 from .tools.report import report
+from .tools.sensitivity import sensitivity
 from .tools.sweep import sweep
 from .tools.verify import verify
 
@@ -38,6 +39,7 @@ __all__ = [
     "power",
     "report",
     "resolvent",
+    "sensitivity",
     "subdifferential",
     "sweep",
     "verify",

@@ -1,0 +1,151 @@
+"""How the parameters move the conditions at a fixed point: the r and s of the backend's linearisation.
+
+Each convex term is a function of an affine u, and adds Aᵀy to the operator, with y its slope or multiplier.
+So r = dF + dAᵀy + Aᵀdy, where the middle term is a second derivative of Σ y·u, in the point and the parameters.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fbhf_solvers.resolvents import L1Ball, L2Ball, NuclearBall, PiecewiseLinear
+from fbhf_solvers.resolvents.resolvent import Resolvent
+from fbhf_solvers.runtime.arrays import Vector, peak
+
+from ...compiler.affine.entries import Entries
+from ...compiler.affine.parametric import is_live
+from ...compiler.convex.convex_terms import Piece, Use
+from ...expressions.selections import selected
+from .bilinear import MATMUL
+from .graph import PARAMETERS, POINT, Cell, Graph, Sweep, add_to
+from .recorded import Recorded
+from .snapshot import Snapshot
+from .trees import Leaves, Trees
+
+BALLS = (L1Ball, L2Ball, NuclearBall)
+
+
+class Drift:
+    """At the point x, with the rows' multipliers y and the resolvents' steps."""
+
+    def __init__(self, snapshot: Snapshot, x: Vector, y: Vector, steps: Vector) -> None:
+        self._snapshot, self._graph, self.leaves = snapshot, Graph(), Leaves(snapshot.parameters)
+        graph, self._point, self._rows = self._graph, Cell(x, POINT), y.size
+        self._recorded = recorded = Recorded(snapshot, graph, self.leaves, self._point)
+        self._operator = self._operator_cell(x)
+        arguments, slopes, shifts, places = [], [], [], [np.zeros(0, np.intp)]
+        for piece, place in snapshot.places.items():
+            if _follows_parameters(piece):
+                u = recorded.form(piece.form)
+                moved_u, moved_y = self._motion(piece, u.value, y[place], steps[place])
+                arguments.append(u)
+                slopes.append(moved_y)
+                shifts.append(graph.total([u, graph.negated(moved_u)]) if moved_u.reach else u)
+                places.append(np.arange(place.start, place.stop))
+        parts = snapshot.parts
+        for pieces, slope in (
+            (parts.linear, self._weights),
+            (parts.quadratic, self._product),
+            (parts.smooth, self._field),
+        ):
+            for piece in filter(_follows_parameters, pieces):
+                arguments.append(recorded.form(piece.form))
+                slopes.append(slope(piece, self._held(arguments[-1])))
+        self._u, self._y, self._shift = (graph.joined(cells) for cells in (arguments, slopes, shifts))
+        self._places = np.concatenate(places)
+        self._multipliers = graph.pull({self._u: self._y.value}, POINT)
+
+    def _operator_cell(self, x: Vector) -> Cell:
+        snapshot, graph = self._snapshot, self._graph
+        trees = Trees(graph, self.leaves, snapshot.layout, Cell(x))
+        cells = [(trees.cell(operator), selected(target)) for operator, target in snapshot.model.operators]
+        self.kinks = trees.kinks
+        cells = [(cell, picked) for cell, picked in cells if cell.reach]
+        if not cells:
+            return Cell(x)
+        rows = Entries.stack(
+            *[snapshot.layout.entries(picked[0]).take(picked[1]) for _, picked in cells if picked]
+        )
+        placing = rows.map(x.size).T
+        placing = placing if snapshot.row_transform is None else snapshot.row_transform @ placing
+        return graph.sloped(x, [graph.joined([cell for cell, _ in cells])], lambda _: placing)
+
+    def _held(self, cell: Cell) -> Cell:
+        """The same, as a function of the parameters alone."""
+        return self._graph.step(cell.value, (cell,), lambda t: t[0], lambda w, _: w, PARAMETERS)
+
+    def _weights(self, piece: Piece, u: Cell) -> Cell:
+        return self._recorded.cell(piece.data[0])
+
+    def _product(self, piece: Piece, u: Cell) -> Cell:
+        return self._graph.product(MATMUL, self._recorded.cell(piece.data[0]), u)
+
+    def _field(self, use: Any, u: Cell) -> Cell:
+        of_data = self._recorded.call(lambda *data: use.kind.make(*data).value(u.value), use.data)
+        field = use.kind.make(*map(self._snapshot.value, use.data))
+        of_argument = self._graph.sloped(np.zeros(u.value.size), (u,), lambda _: field.jacobian(u.value))
+        return self._graph.total([of_data, of_argument])
+
+    def _motion(self, piece: Piece, u: Vector, y: Vector, steps: Vector) -> tuple[Cell, Cell]:
+        """A way for the pair (u, y) to follow the term's graph as its data move. A corner stays a corner."""
+        graph, still = self._graph, (Cell(u), Cell(y))
+        if not isinstance(piece, Use) or not any(map(is_live, piece.data)):
+            return still
+        data = [self._snapshot.value(item) for item in piece.data]
+        resolvent = self._snapshot.resolvent(piece)
+        if isinstance(resolvent, PiecewiseLinear):
+            left, right = data
+            share = np.where(right > left, (y - left) / (right - left), u > 0).clip(0, 1)
+            cells = [self._recorded.cell(item) for item in piece.data]
+            return still[0], graph.sloped(y, cells, lambda k: share if k else 1 - share)
+        if isinstance(resolvent, BALLS):
+            return self._in_proportion(piece, resolvent, u, u), still[1]
+        if not resolvent.indicator:
+            # At a weight of zero, the least subgradient at unit weight.
+            step = 1e-7 * (peak(u) or 1.0)
+            least = (u - piece.kind.make(*data[:-1], np.ones(data[-1].size))(u, step)) / step
+            return still[0], self._in_proportion(piece, resolvent, y, least)
+        v = u + steps * y
+        moved = self._recorded.call(lambda *data: piece.kind.make(*data)(v, steps), piece.data)
+        return moved, graph.sloped(y, (moved,), lambda _: -1 / steps)
+
+    def _in_proportion(self, use: Use, resolvent: Resolvent, value: Vector, at_zero: Vector) -> Cell:
+        """`value` grows with the last datum, which has one entry for each group."""
+        datum, groups = self._recorded.cell(use.data[-1]), resolvent.groups()
+        groups = np.arange(value.size) if groups is None else groups
+        sizes = datum.value[groups]
+        rates = np.where(sizes > 0, value / sizes, at_zero)
+        return self._graph.sloped(value, (self._graph.picked(datum, groups, value.shape),), lambda _: rates)
+
+    def forward(self, changes: Mapping[cp.Parameter, Any]) -> tuple[Vector, Vector, Vector]:
+        """r, s, and the part of the multipliers' change that the linearisation leaves out."""
+        graph, moved = (
+            self._graph,
+            {self.leaves[p]: change for p, change in changes.items() if p in self.leaves},
+        )
+        tangents = graph.push(moved, PARAMETERS)
+        weights = graph.bent(self._multipliers, tangents, POINT)
+        shift, carried = np.zeros(self._rows), np.zeros(self._rows)
+        if self._y in tangents:
+            add_to(weights, self._u, tangents[self._y])
+            carried[self._places] = tangents[self._y][: self._places.size]
+        shift[self._places] = tangents.get(self._shift, 0.0)
+        drift = np.zeros(self._point.value.size) + tangents.get(self._operator, 0.0)
+        return drift + graph.pull(weights, POINT).get(self._point, 0.0), shift, carried
+
+    def backward(self, on_drift: Vector, on_shift: Vector, on_carried: Vector) -> dict[cp.Parameter, Any]:
+        """The transpose of `forward`. It leaves out the parameters that have no effect."""
+        graph = self._graph
+        tangents = graph.push({self._point: on_drift}, POINT)
+        weights: Sweep = graph.bent(self._multipliers, tangents, PARAMETERS)
+        on_slopes = np.zeros(self._y.value.size) + tangents.get(self._u, 0.0)
+        on_slopes[: self._places.size] += on_carried[self._places]
+        weights.update({self._y: on_slopes, self._shift: on_shift[self._places], self._operator: on_drift})
+        graph.pull(weights, PARAMETERS)
+        return {parameter: weights[cell] for parameter, cell in self.leaves.items() if cell in weights}
+
+
+def _follows_parameters(piece: Piece) -> bool:
+    return bool(piece.form.size) and any(map(is_live, (piece.form.entries, piece.form.offset, *piece.data)))

@@ -1,0 +1,227 @@
+"""CVXPY expressions as cells of a graph."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ...compiler.affine.affine_rules import linear_rule
+from ...compiler.affine.entries import Entries
+from ...compiler.affine.layout import Layout
+from ...compiler.operator.operations import Elementwise, Numeric, Operation
+from ...compiler.operator.tape_rules import RULES
+from ...expressions.atoms import NonconvexAtom
+from ...expressions.cvxpy_internals import atoms, hidden_arguments, sparsity_pattern, stored_value
+from ...expressions.degree import is_linear_atom
+from ...expressions.errors import ModelError
+from ...expressions.printing import name_of
+from ...expressions.selections import picked
+from ...expressions.values import dense, numeric
+from ...expressions.walking import postorder, rule_finder
+from .bilinear import CONVOLVE, KRON, MATMUL, MULTIPLY, Bilinear
+from .graph import PARAMETERS, Cell, Graph, flat, shaped
+from .slopes import entrywise_slope, finite
+
+_TIE = 1e-9  # the relative distance at which an atom is on its kink
+_nonlinear_rule = rule_finder(RULES)
+
+
+class Leaves(dict[cp.Parameter, Cell]):
+    """Each parameter's cell, at the given value or else its current one."""
+
+    def __init__(self, values: Mapping[cp.Parameter, Any]) -> None:
+        self._values = values
+
+    def __missing__(self, parameter: cp.Parameter) -> Cell:
+        value = self._values[parameter] if parameter in self._values else stored_value(parameter)
+        if value is None:
+            raise ModelError(f"The parameter {parameter.name()} has no value.")
+        self[parameter] = Cell(
+            _floats(dense(value) if sparsity_pattern(parameter) is None else value), PARAMETERS
+        )
+        return self[parameter]
+
+
+class _Applied(NonconvexAtom):
+    """One of the operations that the compiler's rules write an atom in. The data are it and its shape."""
+
+    def __init__(self, operation: Operation, shape: tuple[int, ...], *arguments: cp.Expression) -> None:
+        self._result_shape = shape
+        super().__init__(list(arguments), operation)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self._result_shape
+
+
+class Trees:
+    """Expressions at `point`. `known` gives the linear part and the offset of a node that need not be read."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        leaves: Leaves,
+        layout: Layout,
+        point: Cell,
+        known: Callable[[Any], tuple[Entries, Any] | None] = lambda node: None,
+    ) -> None:
+        self._graph, self._leaves, self._layout, self._point, self._known = (
+            graph,
+            leaves,
+            layout,
+            point,
+            known,
+        )
+        self._cells: dict[int, Cell] = {}
+        self._held: list[Any] = []  # so that their ids are not reused
+        self.kinks: list[cp.Expression] = []
+        """The atoms that are on a kink."""
+
+    def cell(self, root: cp.Expression) -> Cell:
+        cells = self._cells
+        self._held.append(root)
+        for node in postorder(root, cells, lambda node: () if self._known(node) else node.args):
+            if (found := self._known(node)) is not None:
+                cells[id(node)] = self.affine(*found, node.shape)
+            else:
+                cells[id(node)] = _rule(type(node))(self, node, *[cells[id(a)] for a in node.args])
+        return cells[id(root)]
+
+    def affine(self, entries: Entries, offset: Any, shape: tuple[int, ...]) -> Cell:
+        apply, transposed = _products_of(entries, self._point.value.size)
+        value = shaped(apply(self._point.value), shape)
+        return self._graph.step(
+            value if offset is None else value + offset,
+            (self._point,),
+            lambda tangents: shaped(apply(tangents[0]), shape),
+            lambda weights, _: transposed(flat(weights)),
+        )
+
+    def _variable(self, node: cp.Variable) -> Cell:
+        if node not in self._layout:
+            raise ModelError(f"{node.name()} is not one of the problem's variables.")
+        return self.affine(self._layout.entries(node), None, node.shape)
+
+    def _product(self, rule: Bilinear, node: Any, a: Cell, b: Cell) -> Cell:
+        cell = self._graph.product(rule if a.value.ndim and b.value.ndim else MULTIPLY, a, b)
+        if cell.value.shape == node.shape:
+            return cell
+        return self._graph.picked(cell, np.arange(node.size), node.shape)
+
+    def _divide(self, node: Any, a: Cell, b: Cell) -> Cell:
+        inverse = 1 / dense(b.value)
+        return self._product(
+            MULTIPLY, node, a, self._graph.sloped(inverse, (b,), lambda _: flat(-(inverse**2)))
+        )
+
+    def _index(self, node: Any, cell: Cell) -> Cell:
+        return self._graph.picked(cell, picked([node], node.args[0].shape), node.shape)
+
+    def _transpose(self, node: Any, cell: Cell) -> Cell:
+        if sp.issparse(cell.value) and node.axes is None:
+            return self._graph.linear(cell, lambda matrix: matrix.T, lambda matrix: matrix.T)
+        return self._other(node, cell)
+
+    def _other(self, node: Any, *cells: Cell) -> Cell:
+        if not any(cell.reach for cell in cells) and not hidden_arguments(node):
+            return Cell(numeric(node, *[cell.value for cell in cells]))
+        if is_linear_atom(node):
+            return self._linear(node, cells)
+        rule = _nonlinear_rule(type(node))
+        written = rule(_Applied, node, *node.args) if rule else None
+        if written is None:
+            written = _Applied(Numeric(node, 0), node.shape, *node.args)
+        before, cell = len(self.kinks), self.cell(written)
+        self.kinks[before:] = [node] * (len(self.kinks) > before)
+        return (
+            cell
+            if cell.value.shape == node.shape
+            else self._graph.picked(cell, np.arange(node.size), node.shape)
+        )
+
+    def _linear(self, node: Any, cells: tuple[Cell, ...]) -> Cell:
+        stops = np.cumsum([0, *(argument.size for argument in node.args)]).tolist()
+
+        @cache
+        def products() -> Any:
+            units = [Entries.unit(start, stop - start) for start, stop in zip(stops, stops[1:])]
+            return _products_of(linear_rule(type(node))(node, *units), stops[-1])
+
+        return self._graph.step(
+            dense(numeric(node, *[dense(cell.value) for cell in cells])),
+            (self._graph.joined(cells),),
+            lambda tangents: shaped(products()[0](tangents[0]), node.shape),
+            lambda weights, _: products()[1](flat(weights)),
+        )
+
+    def _applied(self, node: _Applied, *cells: Cell) -> Cell:
+        operation, values = node.data[0], [flat(cell.value) for cell in cells]
+        entrywise = isinstance(operation, Elementwise)
+
+        def slope(position: int) -> Any:
+            if not operation.differentiable:
+                raise ModelError(
+                    f"{name_of(node.args[0])} is the argument of a function that has no Jacobian."
+                )
+            if entrywise and position >= len(operation.function.slopes):  # an exponent, or a threshold
+                return entrywise_slope(operation.value, values, position)
+            return finite(operation.slope(position, *values))
+
+        if entrywise and operation.name in ("maximum", "minimum", "abs", "clip"):
+            step = _TIE * (np.abs(values[0]).max(initial=0) or 1.0)
+            if (np.subtract(*(operation.slope(0, values[0] + s, *values[1:]) for s in (step, -step)))).any():
+                self.kinks.append(node)
+        return self._graph.sloped(shaped(operation.value(*values), node.shape), cells, slope)
+
+
+def _no_derivative(trees: Trees, node: Any, *cells: Cell) -> Cell:
+    raise ModelError(f"{name_of(node)} has no rule for its derivative.")
+
+
+def _floats(value: Any) -> Any:
+    if sp.issparse(value) and value.ndim == 2:
+        return sp.csr_array(value, dtype=float)
+    return np.asarray(dense(value), dtype=float)
+
+
+def _products_of(entries: Entries, width: int) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """With the matrix and with its transpose."""
+    if entries.sources:
+        matrix = entries.map(width)
+        return matrix.__matmul__, matrix.T.__matmul__
+    return (
+        lambda vector: (
+            np.bincount(entries.rows, entries.values * vector[entries.columns], entries.count) + 0.0
+        ),
+        lambda weights: entries.adjoint(weights, width),
+    )
+
+
+def _bilinear(rule: Bilinear) -> Any:
+    return lambda trees, node, a, b: trees._product(rule, node, a, b)
+
+
+_rule = rule_finder(
+    {
+        cp.Variable: Trees._variable,
+        cp.Parameter: lambda trees, node: trees._leaves[node],
+        cp.Constant: lambda trees, node: Cell(_floats(node.value)),
+        atoms.Wrap: lambda trees, node, cell: cell,
+        atoms.AddExpression: lambda trees, node, *cells: trees._graph.total(cells),
+        atoms.NegExpression: lambda trees, node, cell: trees._graph.negated(cell),
+        atoms.DivExpression: Trees._divide,
+        atoms.MulExpression: _bilinear(MATMUL),
+        cp.multiply: _bilinear(MULTIPLY),
+        cp.kron: _bilinear(KRON),
+        **dict.fromkeys((cp.conv, cp.convolve), _bilinear(CONVOLVE)),
+        **dict.fromkeys((atoms.index, atoms.special_index), Trees._index),
+        cp.transpose: Trees._transpose,
+        **dict.fromkeys(
+            (atoms.PartialProblem, atoms.indicator, atoms.SuppFuncAtom, cp.perspective), _no_derivative
+        ),
+        _Applied: Trees._applied,
+        object: Trees._other,
+    }
+)
