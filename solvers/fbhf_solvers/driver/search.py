@@ -34,11 +34,11 @@ _STYLES = (
     Style(memory=1, equilibrate=False),
     Style(memory=1, damped=True),
 )
-_PROXIMAL_STEPS = 60  # from where a restart ends
+_PROXIMAL_STEPS = 25  # from where a restart ends
 # The first turn, in estimated seconds: this much, and more for each unknown and each evaluation of the model.
 _TURN, _TURN_EACH, _TURN_EVALUATIONS = 0.05, 2e-4, 1000
 _GROWTH = 1.5
-_PIVOTING_SHARE = 6.0  # of a turn; where it applies, it is the likeliest to end
+_PIVOTING_SHARE, _ROUNDED_SHARE = 6.0, 15.0  # turns; where they apply, these are the likeliest to end
 _PATIENCE, _BRIEF = (
     3.0,
     0.1,
@@ -76,6 +76,7 @@ class Search:
             self._methods = [
                 (self._newton(stage), math.inf),
                 (self._pivoting(stage), _PIVOTING_SHARE),
+                (stage.rounded(self._start), _ROUNDED_SHARE),
                 (self._proximal(stage), 1.0),
                 (self._restarts(stage), 1.0),
             ]

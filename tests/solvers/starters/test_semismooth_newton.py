@@ -37,7 +37,7 @@ def test_the_derivative_matches_differences(direct, rows, dense, monkeypatch):
     M, K, q = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
     problem = problem_of(q, linear=M, direct=SETS[direct], K=K, b=q, composed=[SETS[rows]])
     system, z = ResidualMap(monitor_of(problem).work), rng.uniform(0.1, 0.9, 12)
-    units, pull = Descent(system, system.at(z), Style(), None).units, Pull(z / 2, rng.random(12))
+    units, pull = Descent(system, system.at(z), Style(), None).units, Pull(z / 2, rng.random(12), 0.1)
     moved = [
         [system.value(system.at(z + h * e), units, pull) for e in np.diag(units.unknown)]
         for h in (1e-6, -1e-6)

@@ -8,7 +8,7 @@ from .semismooth import SemismoothStage
 
 METHOD = "pivoting"
 
-_ATTEMPTS = 200
+_ATTEMPTS = 1000  # paths; on a matrix with no structure, each is another chance
 _FIRST_PIVOTS, _GROWTH = (
     10,
     1.25,

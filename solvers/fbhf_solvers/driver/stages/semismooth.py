@@ -21,10 +21,11 @@ _WORTH_TESTING = 1e-3  # a scaled residual; the stopping test costs as much as a
 _ROUNDING = 1e-14  # a scaled residual that no step improves
 _CHEAP_STEP = 0.05  # estimated seconds, below which steps go on after the test is passed
 _FAST = 0.7  # and they do so while each reduces the residual by this factor
-_INNER_STEPS, _INNER_FALL = (
-    6,
-    0.1,
-)  # a proximal step succeeds if so many Newton steps reduce its residual so much
+_INNER, _ROUNDED_INNER = (
+    (6, 0.1),
+    (8, 0.5),
+)  # Newton steps in a proximal one, and the fall that they must bring
+_KEPT_UP, _SHARPER = 0.7, 0.6  # a residual, times the rounding, at which that is reduced; and by what factor
 _WEIGHTS = 1e-9, 1e7  # outside this range, a proximal term does nothing, or allows nothing
 _RECORD = 0.03  # a fall in the residual after which plain steps get another try
 _FAR, _RUNAWAY = 1e3, 1e12  # times the size of the start
@@ -117,33 +118,60 @@ class SemismoothStage:
             self._offer(descent, descent.best)
         self._finish_if_passed()
 
+    def _proximal_step(
+        self, descent: Descent, pull: Pull, steps: int, fall: float
+    ) -> Generator[None, None, Point | None]:
+        """The point reached, if so many Newton steps reduce the proximal problem's residual by this factor."""
+        descent.restart(self.system.at(pull.anchor), pull)
+        goal = fall * descent.merit
+        for _ in range(steps):
+            moved = self._step(descent, _PROXIMAL)[0]
+            self._report(descent, descent.merit_at(descent.point, None))
+            if self.monitor.passed:
+                yield from self.newton(descent.point.z, descent.style, 2)
+            yield
+            if not moved or descent.merit <= goal:
+                break
+        return descent.point if descent.merit <= goal else None
+
     def proximal(self, z: Vector, style: Style, most_steps: float = math.inf) -> Iterator[None]:
         """Solves F + w(x − xₖ) again and again. That climbs out of the false minima of the residual."""
         descent = self._descent(z, style)
         if descent is None:
             return
-        point, weight, record, steps = descent.point, 1.0, descent.merit, 0
-        farthest = _RUNAWAY * max(1.0, peak(z))
-        signs = self.system.orientation(point)
-        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and peak(point.z) < farthest:
-            descent.restart(point, Pull(point.z, weight * signs))
-            goal = _INNER_FALL * descent.merit
-            for _ in range(_INNER_STEPS):
-                steps += 1
-                moved = self._step(descent, _PROXIMAL)[0]
-                merit = descent.merit_at(descent.point, None)
-                self._report(descent, merit)
-                if self.monitor.passed:
-                    yield from self.newton(descent.point.z, style, 2)
-                yield
-                if not moved or descent.merit <= goal:
-                    break
-            if descent.merit > goal:
+        z, weight, record, steps = descent.point.z, 1.0, descent.merit, 0
+        farthest, signs = _RUNAWAY * max(1.0, peak(z)), self.system.orientation(descent.point)
+        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and peak(z) < farthest:
+            point, steps = (
+                (yield from self._proximal_step(descent, Pull(z, weight * signs), *_INNER)),
+                steps + 1,
+            )
+            if point is None:
                 weight *= 4
                 continue
-            point, weight = descent.point, weight / 2
-            if merit < _RECORD * record:
+            z, weight = point.z, weight / 2
+            if (merit := descent.merit_at(point, None)) < _RECORD * record:
                 record = merit
-                yield from self.newton(point.z, style, 3)
+                yield from self.newton(z, style, 3)
             descent.rescale()
-        yield from self.newton(point.z, style)
+        yield from self.newton(z, style)
+
+    def rounded(self, z: Vector) -> Iterator[None]:
+        """Proximal steps on rounded cones, which sharpen only as fast as the steps keep up.
+
+        With many contacts on the edge between sticking and sliding, plain steps must stay very short.
+        """
+        descent = self._descent(z, Style()) if self.system.has_cones else None
+        if descent is None:
+            return
+        z, weight, rounding, signs = descent.point.z, 0.1, 1.0, self.system.orientation(descent.point)
+        while weight < _WEIGHTS[1] and rounding > _ROUNDING and peak(z) < _RUNAWAY:
+            point = yield from self._proximal_step(
+                descent, Pull(z, weight * signs, rounding), *_ROUNDED_INNER
+            )
+            if point is None:
+                weight *= 4
+                continue
+            z, weight = point.z, max(weight / 2, _WEIGHTS[0])
+            if descent.merit_at(point, Pull(z, signs, rounding)) < _KEPT_UP * rounding:
+                rounding *= _SHARPER

@@ -32,8 +32,8 @@ class Tableau:
         """Breaks ties from now on as if the present basic values were raised by ε, ε², ..."""
         self._reference = self.basic.copy()
 
-    def is_basic(self, variables: Indices | int) -> np.ndarray:
-        return self.basic[np.minimum(self.place[variables], self.n - 1)] == variables
+    def is_basic(self, variable: int) -> bool:
+        return self.basic[min(self.place[variable], self.n - 1)] == variable
 
     def complement(self, variable: int) -> int:
         return (variable + self.n) % (2 * self.n)
@@ -75,7 +75,7 @@ class Tableau:
         rows = tied(self.values)
         if rows.size > 1 and (wanted := rows[np.isin(self.basic[rows], preferred)]).size:
             return int(wanted[0])
-        for variable in self._reference:
+        for variable in self._reference.tolist():
             if rows.size <= 1:
                 break
             if self.is_basic(variable):

@@ -135,7 +135,8 @@ class Descent:
         move = matrix.solve(-residual)
         if move is None or not 0 < peak(move) < _SINGULAR * self.merit:
             return None, 0.0
-        move = _without_drift(matrix, residual, move)
+        if self.pull is None:
+            move = _without_drift(matrix, residual, move)
         reference = max(merit for _, merit in self._recent)
         length = min(1.0, _LONGEST / max(peak(move), 1e-300))
         for _ in range(_HALVINGS):
@@ -154,7 +155,9 @@ class Descent:
         damping = max(self._damping * self.merit, _LEAST_DAMPING)
         for _ in range(_DAMPINGS):
             move = matrix.damped(-residual, damping, free)
-            for length in () if move is None else (1.0, 0.5, 0.25):
+            for length in 1.0, 0.5, 0.25:
+                if move is None:
+                    break
                 point, merit = self._trial(length * move)
                 if merit < (1 - _SUFFICIENT) * self.merit:
                     self._damping = min(1.0, damping / self.merit / (3.0 if length == 1 else 0.5))
@@ -166,15 +169,14 @@ class Descent:
 def _without_drift(matrix: StepSystem, residual: Vector, move: Vector) -> Vector:
     """The step without its part along the weakest singular direction, if that is most of it and gains little.
 
-    Where solutions form a ray, as prices do with no numeraire, that part slides along the ray towards zero.
+    Where solutions are not isolated, that part only slides along them, as prices with no numeraire do towards zero.
     """
-    weak = move
-    for _ in range(2):
+    weak, share = move, 0.0
+    for _ in range(2):  # of inverse iteration
         left = matrix.solve_transposed(weak / np.linalg.norm(weak))
         if left is None or (right := matrix.solve(left := left / np.linalg.norm(left))) is None:
             return move
-        weak = right
-    share = float(left @ residual)
+        weak, share = right, float(left @ residual)
     shorter = move + share * weak
     gains_little = abs(share) < _WEAK_SHARE * np.linalg.norm(residual)
     return shorter if gains_little and np.linalg.norm(shorter) < 0.7 * np.linalg.norm(move) else move

@@ -15,10 +15,11 @@ import scipy.sparse as sp
 from ...linear import LinearMap
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
-from ...resolvents import Box
+from ...resolvents import Box, SecondOrderCones
 from ...resolvents.block_sum import BlockSum
 from ...runtime.arrays import Vector
 from .fischer_burmeister import fischer_burmeister
+from .rounded_cones import RoundedCones
 from .step_systems import suits_dense
 from .units import Units
 
@@ -50,6 +51,8 @@ class Pull(NamedTuple):
 
     anchor: Vector
     weights: Vector
+    rounding: float = 0.0
+    """The radius by which the edges of second-order cones are rounded."""
 
 
 def has_derivatives(work: Workspace) -> bool:
@@ -64,6 +67,7 @@ class ResidualMap:
         blocks = [(r, entries[:n][at]) for r, at in work.g.blocks]
         blocks += [(r, entries[n:][at]) for r, at in work.h.blocks]
         self.others = BlockSum(self.size, [block for block in blocks if not isinstance(block[0], Box)])
+        self.has_cones = any(isinstance(resolvent, SecondOrderCones) for resolvent, _ in blocks)
         self._boxed = boxed = self.others.free > 0
         low, high = (np.concatenate(ends) for ends in zip(work.g.bounds, work.h.bounds))
         self._pinned, self._of_x = boxed & (low == high), entries < n
@@ -111,17 +115,24 @@ class ResidualMap:
         parts[0, pinned], parts[1, pinned], parts[2, pinned] = above[pinned], 1.0, 0.0
         return parts
 
-    def _resolved(self, level: Vector, slope: Vector, units: Units) -> Vector:
-        out = np.empty(self.size)
-        self.others.prox(level - units.level * slope, units.level / units.slope, out)
-        return out
+    def _sets(self, units: Units, pull: Pull | None) -> BlockSum:
+        if pull is None or not pull.rounding:
+            return self.others
+        radii = pull.rounding * units.level
+        blocks = [
+            (RoundedCones(r, radii[at]) if isinstance(r, SecondOrderCones) else r, at)
+            for r, at in self.others.blocks
+        ]
+        return BlockSum(self.size, blocks)
 
     def value(self, point: Point, units: Units, pull: Pull | None = None) -> Vector:
         level, slope = self._pulled(point, units, pull)
         value = self._parts(level, slope, units)[0]
         if not self.others.blocks:
             return value
-        return np.where(self._boxed, value, (level - self._resolved(level, slope, units)) / units.level)
+        resolved = np.empty(self.size)
+        self._sets(units, pull).prox(level - units.level * slope, units.level / units.slope, resolved)
+        return np.where(self._boxed, value, (level - resolved) / units.level)
 
     def linearised(self, point: Point, units: Units, pull: Pull | None = None) -> Vector | LinearMap:
         """The derivative of `value` by z / units.unknown."""
@@ -129,11 +140,11 @@ class ResidualMap:
         _, by_level, by_slope = self._parts(level, slope, units)
         bend = None
         if self.others.blocks:
-            found = self.others.derivative(level - units.level * slope, units.level / units.slope)
+            found = self._sets(units, pull).derivative(level - units.level * slope, units.level / units.slope)
             assert found is not None
             by_level = np.where(self._boxed, by_level, 1 - found.diagonal)
             by_slope = np.where(self._boxed, by_slope, found.diagonal)
-            if found.vectors is not None and found.eigenvalues is not None:
+            if found.vectors is not None and found.eigenvalues is not None and found.replaced is not None:
                 bend = found.vectors, found.eigenvalues - found.replaced
         weights = np.zeros(self.size) if pull is None else pull.weights
         # In an entry of x the level is the unknown, and in a row the slope is the unknown's negative.
