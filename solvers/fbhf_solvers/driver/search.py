@@ -38,7 +38,7 @@ _PROXIMAL_STEPS = 25  # from where a restart ends
 # The first turn, in estimated seconds: this much, and more for each unknown and each evaluation of the model.
 _TURN, _TURN_EACH, _TURN_EVALUATIONS = 0.05, 2e-4, 1000
 _GROWTH = 1.5
-_PIVOTING_SHARE, _ROUNDED_SHARE = 6.0, 15.0  # turns; where they apply, these are the likeliest to end
+_PIVOTING_SHARE, _ROUNDED_SHARE = 6.0, 25.0  # turns; where they apply, these are the likeliest to end
 _PATIENCE, _BRIEF = (
     3.0,
     0.1,

@@ -18,14 +18,15 @@ _PROXIMAL = "proximal newton"  # in `extra_stats["stages"]` and `["steps"]`
 
 _PATIENCE = 12  # steps without progress
 _WORTH_TESTING = 1e-3  # a scaled residual; the stopping test costs as much as a step
-_ROUNDING = 1e-14  # a scaled residual that no step improves
+_EXACT = 1e-14  # a scaled residual that no step improves
 _CHEAP_STEP = 0.05  # estimated seconds, below which steps go on after the test is passed
 _FAST = 0.7  # and they do so while each reduces the residual by this factor
 _INNER, _ROUNDED_INNER = (
     (6, 0.1),
     (8, 0.5),
 )  # Newton steps in a proximal one, and the fall that they must bring
-_KEPT_UP, _SHARPER = 0.7, 0.6  # a residual, times the rounding, at which that is reduced; and by what factor
+_SHARPER = 0.6  # the rounding falls by this factor whenever the residual is below it
+_WITHIN_ROUNDING = 0.7  # of the rounding
 _WEIGHTS = 1e-9, 1e7  # outside this range, a proximal term does nothing, or allows nothing
 _RECORD = 0.03  # a fall in the residual after which plain steps get another try
 _FAR, _RUNAWAY = 1e3, 1e12  # times the size of the start
@@ -100,7 +101,7 @@ class SemismoothStage:
         return descent.best.z
 
     def _descend(self, descent: Descent, patience: int) -> Iterator[None]:
-        while descent.idle < patience and descent.merit > _ROUNDING:
+        while descent.idle < patience and descent.merit > _EXACT:
             before = descent.merit
             moved, seconds = self._step(descent, METHOD)
             if not moved:
@@ -132,7 +133,8 @@ class SemismoothStage:
             yield
             if not moved or descent.merit <= goal:
                 break
-        return descent.point if descent.merit <= goal else None
+        # What is left below the rounding is no failure: the rounded problem is no nearer the true one.
+        return descent.best if descent.least <= max(goal, _WITHIN_ROUNDING * pull.rounding) else None
 
     def proximal(self, z: Vector, style: Style, most_steps: float = math.inf) -> Iterator[None]:
         """Solves F + w(x − xₖ) again and again. That climbs out of the false minima of the residual."""
@@ -165,7 +167,7 @@ class SemismoothStage:
         if descent is None:
             return
         z, weight, rounding, signs = descent.point.z, 0.1, 1.0, self.system.orientation(descent.point)
-        while weight < _WEIGHTS[1] and rounding > _ROUNDING and peak(z) < _RUNAWAY:
+        while weight < _WEIGHTS[1] and rounding > _EXACT and peak(z) < _RUNAWAY:
             point = yield from self._proximal_step(
                 descent, Pull(z, weight * signs, rounding), *_ROUNDED_INNER
             )
@@ -173,5 +175,5 @@ class SemismoothStage:
                 weight *= 4
                 continue
             z, weight = point.z, max(weight / 2, _WEIGHTS[0])
-            if descent.merit_at(point, Pull(z, signs, rounding)) < _KEPT_UP * rounding:
+            if descent.merit_at(point, Pull(z, signs, rounding)) < rounding:
                 rounding *= _SHARPER
