@@ -108,7 +108,25 @@ def long_models(scale: float) -> list:
     return rows
 
 
-MEASURES = {f.__name__: f for f in (compiling, resolving, importing, first_run, long_models)}
+def _obstacle_in_loops(side: int):
+    """A membrane over a ridge, with a scalar variable and a condition for each point of the grid."""
+    height, spacing = {(i, j): cp.Variable() for i in range(side) for j in range(side)}, 1 / (side + 1)
+    conditions = {}
+    for (i, j), u in height.items():
+        around = sum(height.get(point, 0) for point in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)))
+        floor = -0.2 - 0.1 * np.sin(9 * i * spacing)
+        conditions[i, j] = fm.perp((4 * u - around) / spacing**2 + 10 >= 0, u >= floor)
+    return fm.ComplementarityProblem(conditions)
+
+
+def scalar_loops(scale: float) -> list:
+    side = round(50 * scale**0.5)
+    problems = (_obstacle_in_loops(side) for _ in range(4))
+    times = [seconds_of(problem.solve) for problem in problems]  # the first loads kernels
+    return [_row(f"Solving {side**2:,} scalar conditions", statistics.median(times[1:]), 1.5)]
+
+
+MEASURES = {f.__name__: f for f in (compiling, resolving, importing, first_run, long_models, scalar_loops)}
 
 
 def main(arguments: list[str] | None = None) -> None:

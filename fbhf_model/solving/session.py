@@ -101,6 +101,8 @@ class Session:
             raise
         if outcome.status != OPTIMAL:
             self._explain_failure(compiled, outcome, may_refuse)
+        elif outcome.warning:
+            warn(outcome.warning)
         with np.errstate(all="ignore"):
             status, value = self._write_back(compiled, outcome, anchor)
             if status == OPTIMAL:

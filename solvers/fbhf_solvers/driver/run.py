@@ -88,7 +88,7 @@ class Run:
             self.log.enforce_limits()
             if not self._automatic:
                 self._run_named()
-            elif self.work.problem.monotone:
+            elif self.work.problem.monotone and not _bounds_may_block(self.work):
                 self._run_automatic(warm)
             else:
                 self._search(warm)
@@ -212,6 +212,11 @@ class Run:
         given, test = self._start.x.clip(*self.work.g.bounds), self.monitor.test
         size = np.maximum(np.abs(x), test.sizes.length.least * self.work.scaling.primal)
         return given if (np.abs(given - x) <= _UNMOVED * test.tol * size).all() else x
+
+
+def _bounds_may_block(work: Workspace) -> bool:
+    """Whether a bound can stop the iteration where an equation does not hold, so that nothing is promised."""
+    return work.problem.equations is not None and bool(np.isfinite(work.g.bounds)[:, work.problem.bare].any())
 
 
 def confirm_feasible(verdict: Verdict) -> Verdict:
