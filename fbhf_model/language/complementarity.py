@@ -25,14 +25,11 @@ class ComplementarityProblem(Inclusion):
     def __init__(self, pairs: Any, fixed: Any = None) -> None:
         self._keyed = keyed(pairs)
         self.pairs = [item for _, item in self._keyed]
-        coupling = Coupling(self._written())
+        coupling = Coupling(sides_of(self.pairs))
         self._conditions = conditions = Conditions(self._keyed, fixed, set(coupling.multipliers))
         self.operators = [operator for operator, _ in conditions.rows]
         self.set_valued = [SetValued()]
         self._pose([], [], [], coupling, no_solution=cp.INFEASIBLE)
-
-    def _written(self) -> list[Any]:
-        return sides_of(self.pairs)
 
     def _lines(self) -> list[str]:
         lines = [f"{condition_name(path)}: " * bool(path) + label(item) for path, item in self._keyed[:20]]

@@ -36,6 +36,9 @@ class Conditions:
         self.fixed = as_constraints(fixed)
         self.written: list[Condition] = []
         self.rows: list[Rows] = []
+        self.paired_rows: list[Rows] = []
+        self.bare_rows: list[Rows] = []
+        """Those of `rows` that hold a paired condition, and those that hold a bare equation."""
         self.equations: list[cp.Expression] = []
         self.slacks: list[cp.Variable] = []
         self._pairings: list[Pairing] = []
@@ -105,9 +108,9 @@ class Conditions:
         if moving.any():
             # A dropped condition need not be defined at the solution. An affine one always is.
             kept = moving.all() or Survey().is_affine(operator)
-            self.rows.append(
-                (operator, target) if kept else (_picked(operator, moving), _picked(target, moving))
-            )
+            row = (operator, target) if kept else (_picked(operator, moving), _picked(target, moving))
+            self.rows.append(row)
+            self.paired_rows.append(row)
         lower, upper = (end[entries] for end in self._box(variable))
         free = moving & (lower == -np.inf) & (upper == np.inf)
         if free.any() and not _may_be_bounded(pairing):
@@ -132,6 +135,7 @@ class Conditions:
     def _add_unpaired(self, open_entries: list[tuple[cp.Variable, Indices]], in_game: bool) -> None:
         """In the order given. The compiler finds a better one."""
         self._check_counts(open_entries, in_game)
+        bare = {id(equation) for condition, equation in self._unpaired if condition.other is None}
         waiting = [(equation, 0) for _, equation in reversed(self._unpaired) if equation.size]
         for variable, entries in open_entries:
             if (variable.size > 1 and variable.is_symmetric()) or sparsity_pattern(variable) is not None:
@@ -146,6 +150,7 @@ class Conditions:
                 target = variable if own.size == variable.size else flattened(variable)[own]
                 part = equation if own.size == equation.size else flattened(equation)[start:stop]
                 self.rows.append((reshaped(part, target.shape), target))
+                self.bare_rows += self.rows[-1:] if id(equation) in bare else []
                 self.equations.append(target)
 
     def _check_counts(self, open_entries: list[tuple[cp.Variable, Indices]], in_game: bool) -> None:

@@ -89,7 +89,7 @@ class Side:
                 if not (mixed(node) or givens_of(node)) and degree(node) > 1 and self.kink(cp.sum(node)):
                     convex, concave = dcp_curvature(node)
                     if convex or concave:
-                        stand_ins[id(node)] = self._bounded_by(node, convex, coupling.constraints)
+                        stand_ins[id(node)] = self._bounded_by(node, convex, coupling)
             term = substituted(term, stand_ins)
             if in_cones:
                 known, own = len(coupling.epigraphs), set(self.variables)
@@ -103,10 +103,11 @@ class Side:
             )
         return term
 
-    def _bounded_by(self, part: cp.Expression, convex: bool, constraints: list[cp.Constraint]) -> cp.Variable:
+    def _bounded_by(self, part: cp.Expression, convex: bool, coupling: Coupling) -> cp.Variable:
         signs = {"nonneg": part.is_nonneg()} if convex else {"nonpos": part.is_nonpos()}
         stand_in = cp.Variable(part.shape, name=f"[{label(part)}]", **signs)
-        constraints.append(part <= stand_in if convex else stand_in <= part)
+        coupling.constraints.append(part <= stand_in if convex else stand_in <= part)
+        coupling.epigraphs.append(stand_in)
         self.variables.append(stand_in)
         return stand_in
 

@@ -48,12 +48,15 @@ class Coupling:
         givens = [node for node in subexpressions(written) if isinstance(node, Given)]
         self.has_given = bool(givens)
         self._wanted = {id(node.constraint): node for node in givens if isinstance(node, Multiplier)}
-        self.multipliers = [node.args[0] for node in self._wanted.values()]
+        self.prices = list(self._wanted.values())
+        """What `fm.multiplier` returned, once for each constraint."""
+        self.multipliers = [node.args[0] for node in self.prices]
         """The variables behind `fm.multiplier`."""
         self.rows: list[Rows] = []
         self.constraints: list[cp.Constraint] = []
         self.coupled: list[Coupled] = []
         self.epigraphs: list[cp.Variable] = []
+        """The variables that bound a nonsmooth part."""
         self.repeated: set[int] = set()
         """The `id()` of each constraint that is in several lists, and so has a multiplier in each."""
 

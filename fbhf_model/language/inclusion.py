@@ -20,7 +20,7 @@ from ..expressions.printing import label
 from ..expressions.summands import summands
 from ..expressions.walking import parameters_of, subexpressions, variables_of
 from .arguments import as_list, as_operator, as_variables
-from .conditions import Conditions
+from .conditions import Conditions, sides_of
 from .costs import side_of
 from .coupling import Coupling, write_multipliers
 from .set_valued import SetValued
@@ -29,7 +29,7 @@ _LINES_SHOWN = 12
 
 
 class Inclusion:
-    """Find x with 0 ∈ F(x) + the set-valued terms.
+    """Find x such that 0 is in F(x) + the set-valued terms.
 
     `F` and `x` are an operator and its variable, or two lists of equal length. `set_valued` holds terms made
     by `subdifferential`, `normal_cone` and `resolvent`. A variable that occurs only there has operator 0.
@@ -73,6 +73,7 @@ class Inclusion:
         """Makes the model. `terms` hold nothing given, and `traits` are the model's other fields."""
         market = self._conditions
         coupling.add_multipliers_of(market)
+        self._multipliers = coupling.prices
         rows, listed = [*rows, *market.rows, *coupling.rows], [*listed, *market.variables]
         penalties = [penalty for term in terms for penalty in term.penalties]
         plain = [*(c for term in terms for c in term.constraints), *market.bounds, *market.fixed]
@@ -102,9 +103,7 @@ class Inclusion:
             set_by_conditions=frozenset([*market.variables, *market.slacks]),
             coupled=tuple(coupling.coupled),
             takes_given=coupling.has_given,
-            hidden=frozenset([*market.slacks, *multipliers, *coupling.epigraphs]).difference(
-                coupling.multipliers
-            ),
+            hidden=frozenset([*market.slacks, *multipliers, *coupling.multipliers, *coupling.epigraphs]),
             names=tuple(pair for term in self.set_valued for pair in term.names),
             **traits,
         )
@@ -123,9 +122,13 @@ class Inclusion:
 
         solved = solve_model(self, options)
         self.status, self.value, self.solver_stats = solved.status, solved.value, solved.solver_stats
+        self._write_multipliers()
+        return self.value
+
+    def _write_multipliers(self) -> None:
+        """Those that follow from the variables' values."""
         write_multipliers(self._form.coupled)
         self._conditions.write_multipliers()
-        return self.value
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -140,7 +143,7 @@ class Inclusion:
         """Every parameter, those in variables' bounds included."""
         model = self._form
         parts = [*(F for F, _ in model.operators), *model.penalties, *model.constraints, model.value]
-        return parameters_of(*parts, *model.variables, *self._written())
+        return parameters_of(*parts, *model.variables, *self._written(), *sides_of(self._conditions.items))
 
     def _written(self) -> list[Any]:
         """Expressions of the user's that the model may not hold."""

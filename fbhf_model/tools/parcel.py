@@ -4,8 +4,15 @@ import io
 import pickle
 from typing import Any
 
+import cvxpy as cp
+
 from ..expressions.errors import ModelError
 from ..expressions.ids import advance_ids
+
+
+def every_variable(problem: Any) -> list[cp.Variable]:
+    """With the slacks and multipliers that the user does not see, but that a solve writes."""
+    return list(problem.variables() if isinstance(problem, cp.Problem) else problem._model().variables)
 
 
 class Parcel:

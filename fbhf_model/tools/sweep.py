@@ -23,7 +23,7 @@ from ..expressions.cvxpy_internals import assign_value, dense_value, value_resto
 from ..expressions.errors import ModelError, NotMonotoneError
 from ..solving.keywords import read_keywords
 from ..solving.solve import _SESSION, require_problem
-from .parcel import Parcel
+from .parcel import Parcel, every_variable
 
 _MOST_TASKS = 64  # each carries the whole problem
 _MOST_COPIES = 2  # that a worker keeps, so that two sweeps can share an executor
@@ -129,7 +129,7 @@ class _Job:
     def relabelled(self, result: ScenarioResult) -> ScenarioResult:
         """`result`, which may come from a copy, in terms of this job's variables and constraints."""
         if isinstance(result.error, NotMonotoneError) and result.error.witness:
-            own = {variable.id: variable for variable in self.variables}
+            own = {variable.id: variable for variable in every_variable(self.problem)}
             points = result.error.witness
             result.error.witness = tuple({own.get(v.id, v): x for v, x in point.items()} for point in points)
         return replace(
@@ -148,7 +148,7 @@ def _assign(parameter: cp.Parameter, value: Any) -> None:
 
 def _solve_here(job: _Job, scenarios: list[_Scenario], advance: Callable[[int], Any]) -> list[ScenarioResult]:
     results = []
-    with values_kept([*job.variables, *job.parameters], job.constraints):
+    with values_kept([*every_variable(job.problem), *job.parameters], job.constraints):
         for scenario in scenarios:
             results.append(job.solve(scenario))
             advance(1)

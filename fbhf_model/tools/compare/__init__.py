@@ -30,7 +30,7 @@ def compare(
     `time_limit` is in seconds, for each. Without one, our plain algorithms stop at ten times the slowest of
     the others, but get at least 0.5 s, or 5 s if `solvers` names them. `problem` is left as it was.
     """
-    from .runner import Runner
+    from .runner import NOT_APPLICABLE, Runner
 
     require_problem(problem)
     limit = (
@@ -40,7 +40,8 @@ def compare(
     require_parameter_values(problem)
     with Runner(problem, killable=math.isfinite(limit)) as runner:
         rows = {name: runner.row(name, limit) for name in names if name not in _PLAIN}
-        if time_limit is None and (times := [row.time for row in rows.values() if row.time is not None]):
+        times = [row.time or 0.0 for row in rows.values() if row.status != NOT_APPLICABLE]
+        if time_limit is None and times:
             limit = max(
                 _LEAST_DEFAULT_PATIENCE if solvers is None else _LEAST_PATIENCE, _PATIENCE * max(times)
             )

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.model import Model
+from ...expressions.bounds import Bounds
 from ...expressions.building import stacked
+from ...expressions.selections import selected
 from ...solving.solve import model_of
 from .conjugate import conjugate
 from .peers import NotApplicable
@@ -37,12 +39,23 @@ def reformulate(problem: Any) -> Reformulation:
     model = model_of(problem)
     if model.resolvents:
         raise NotApplicable("a user's resolvent has no conic form")
+    if (bounded := _bounded_equation(model)) is not None:
+        raise NotApplicable(f"an equation must hold even where {bounded.name()} is at a bound")
     operator = split_field(model)
     if _vanishes(operator.M - operator.M.T, operator.M):
         return _potential(model, operator)
     if operator.potentials:
         raise NotApplicable("the operator is neither affine nor a gradient")
     return _one_sided(model, operator) or _gap(model, operator)
+
+
+def _bounded_equation(model: Model) -> cp.Variable | None:
+    """A variable whose bound a convex program would let an equation lean on."""
+    box = Bounds(model.constraints).box
+    for variable, entries in filter(None, map(selected, model.equations)):
+        if any(np.isfinite(end[entries]).any() for end in box(variable)):
+            return variable
+    return None
 
 
 def _vanishes(part: sp.csr_array, whole: sp.csr_array) -> bool:

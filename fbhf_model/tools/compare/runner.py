@@ -14,9 +14,10 @@ from fbhf_solvers.problem.options import ALGORITHMS
 
 from ...expressions.cvxpy_internals import dense_value
 from ...expressions.errors import ModelError
+from ...language.inclusion import Inclusion
 from ...solving.convex_forms import forms_of
 from ...solving.solve import model_of
-from ..parcel import Parcel
+from ..parcel import Parcel, every_variable
 from ..verify import independent_residual
 from . import peers
 from .clock import Clock
@@ -154,7 +155,7 @@ def _solve_peer(clock: Clock, parcel: Parcel, name: str, limit: float) -> _Attem
 
 
 def _with_values(row: Row, problem: Any) -> _Attempt:
-    return row, [dense_value(v) for v in problem.variables()] if row.status in _HAS_POINT else None
+    return row, [dense_value(v) for v in every_variable(problem)] if row.status in _HAS_POINT else None
 
 
 def _number(value: Any) -> float | None:
@@ -163,8 +164,10 @@ def _number(value: Any) -> float | None:
 
 def _check(clock: Clock, parcel: Parcel, values: list[Any]) -> float:
     problem = parcel.open()
-    for variable, value in zip(problem.variables(), values):
+    for variable, value in zip(every_variable(problem), values):
         variable.save_value(value)
+    if isinstance(problem, Inclusion):
+        problem._write_multipliers()
     with clock:
         residual = independent_residual(problem)
     return math.inf if math.isnan(residual) else residual

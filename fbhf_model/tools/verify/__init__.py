@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from ...compiler.model import Model
@@ -19,9 +20,11 @@ from .feasible_set import Region
 from .objective import Objective
 from .point import Point
 from .residual import natural_residual
-from .responses import best_responses, set_stand_ins
+from .responses import best_responses
 from .scales import Scales
+from .statement import Statement, statement_of
 from .subproblem import Unsolved
+from .unpaired import entry_of, worst_misses
 from .violation import worst_violation
 
 _TOL = 1e-4  # a hundred times the default of `solve`
@@ -73,42 +76,68 @@ def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
     model = model_of(problem)
     require_parameter_values(problem)
     with _undisturbed(model):
-        set_stand_ins(problem, model)
-        for variable in model.variables:
-            if variable.is_complex() or variable.attributes["integer"] or variable.attributes["boolean"]:
-                raise ModelError(f"{variable.name()} is not a real, continuous variable.")
-            value = dense_value(variable)
-            if value is None or not np.isfinite(value).all():
-                fault = "has no value" if value is None else "is not finite"
-                return Verification(False, math.inf, math.inf, notes=(f"{variable.name()} {fault}.",))
-        point = Point(model)
-        region = Region(point)
-        scales = Scales(point, region)
-        violation, where = worst_violation(point, region, scales)
-        notes = [f"The worst violation is of {where}."] if violation > tol else []
-        point.move_to(region.clip(point.x))
         try:
-            moves = natural_residual(point, region, scales, tol, violation <= _FEASIBLE)
+            _require_values(variable for variable in model.variables if variable not in model.hidden)
+            statement = statement_of(problem, model)
+            _require_values(statement.model.variables)
         except Unsolved as error:
-            return Verification(False, violation, math.inf, notes=(*notes, str(error)))
-        residual = float(np.abs(moves).max(initial=0.0))
-        if residual > tol:
-            notes.append(f"The largest residual is in {point.name(int(np.abs(moves).argmax()))}.")
-        if model.optimisation and violation <= tol:
-            objective = Objective(point, region, scales, tol)
-            if residual > tol and objective.is_near_unattained_infimum():
-                notes = []
-            elif with_responses and not notes and (better := objective.missed_gain()):
-                notes.append(f"The objective can be improved by {better:.3g}.")
-        elif not notes and (entry := fading_entry(point, region, scales, tol)) is not None:
+            return Verification(False, math.inf, math.inf, notes=(str(error),))
+        return _judged(statement, tol, with_responses)
+
+
+def _require_values(variables: Iterable[cp.Variable]) -> None:
+    for variable in variables:
+        if variable.is_complex() or variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise ModelError(f"{variable.name()} is not a real, continuous variable.")
+        value = dense_value(variable)
+        if value is None or not np.isfinite(value).all():
+            raise Unsolved(f"{variable.name()} {'has no value' if value is None else 'is not finite'}.")
+
+
+def _judged(statement: Statement, tol: float, with_responses: bool) -> Verification:
+    model = statement.model
+    point = Point(model)
+    region = Region(point)
+    scales = Scales(point, region)
+    violation, where = worst_violation(point, region, scales)
+    feasible = violation <= _FEASIBLE
+    point.move_to(region.clip(point.x))
+    missed, slack = worst_misses(point, scales)
+    violation, where = missed if missed.share > violation else (violation, where)
+    notes = [f"The worst violation is of {where}."] if violation > tol else []
+    try:
+        moves = np.abs(natural_residual(point, region, scales, tol, feasible))
+    except Unsolved as error:
+        return Verification(False, violation, math.inf, notes=(*notes, str(error)))
+    residual = float(moves.max(initial=slack.share))
+    if residual > tol:
+        where = slack.name if residual == slack.share else _condition_on(point, int(moves.argmax()))
+        notes.append(f"The largest residual is in {where}.")
+    if model.optimisation and violation <= tol:
+        objective = Objective(point, region, scales, tol)
+        if residual > tol and objective.is_near_unattained_infimum():
+            notes = []
+        elif with_responses and not notes and (better := objective.missed_gain()):
+            notes.append(f"The objective can be improved by {better:.3g}.")
+    elif not notes:
+        every_row = Point(replace(model, operators=(*model.operators, *statement.bare_rows)))
+        if (entry := fading_entry(every_row, region, scales, tol)) is not None:
             residual = 1.0  # the condition is as large as its own terms
             notes.append(f"The condition on {point.name(entry)} is not met: its terms only fade away.")
-        gains = []
-        for name, gain, negligible in best_responses(problem, point, scales, tol) if with_responses else ():
-            gains.append(gain)
-            if not negligible:
-                notes.append(f"{name} would gain {gain:.3g} by a best response.")
+    gains = []
+    for name, gain, negligible in best_responses(statement, point, scales, tol) if with_responses else ():
+        gains.append(gain)
+        if not negligible:
+            notes.append(f"{name[0].upper()}{name[1:]} would gain {gain:.3g} by a best response.")
     return Verification(not notes, violation, residual, gains, tuple(notes))
+
+
+def _condition_on(point: Point, position: int) -> str:
+    """The entry's name, after that of its condition if the author gave one."""
+    for condition in (c for c in point.model.conditions if c.path and c.target is not None):
+        for entry in np.flatnonzero(point.positions(condition.target) == position):
+            return f"{entry_of(condition, int(entry))}, the condition on {point.name(position)}"
+    return point.name(position)
 
 
 @contextmanager

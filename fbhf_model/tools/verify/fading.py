@@ -45,7 +45,7 @@ class _Conditions:
         self._kinked: list[cp.Expression] = []
         for term in (term for penalty in point.model.penalties for term in summands(penalty)):
             try:
-                self._slopes += zip(gradients(term, point.own(term)), point.own(term))
+                self._slopes += zip(gradients(term, point.chosen(term)), point.chosen(term))
             except NotDifferentiable:
                 self._kinked.append(term)
         self._size = np.maximum(np.abs(point.x), scales.small)

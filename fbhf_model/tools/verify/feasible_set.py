@@ -7,6 +7,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from ...expressions.cvxpy_internals import atom_domain, is_slice_of_variable, sparsity_pattern
+from ...expressions.given_values import givens_of, with_givens_held
 from ...expressions.walking import subexpressions
 from .point import Point, flat
 
@@ -48,7 +49,7 @@ class Region:
     def coupled(self) -> list[cp.Variable]:
         """The variables that a penalty or anything but the box acts on."""
         items = [*self._point.model.penalties, *self.cones, *(row for row, _, _ in self.rows)]
-        return list(dict.fromkeys(variable for item in items for variable in self._point.own(item)))
+        return list(dict.fromkeys(variable for item in items for variable in self._point.chosen(item)))
 
     def _bound(self, selection: cp.Expression, lower: object = None, upper: object = None) -> None:
         positions = self._point.positions(selection)
@@ -95,7 +96,9 @@ class Region:
 
     def _is_bound(self, side: cp.Expression, other: cp.Expression, row: cp.Expression) -> bool:
         own = self._point.own
-        return side.shape == row.shape and is_slice_of_variable(side) and bool(own(side)) and not own(other)
+        if side.shape != row.shape or not is_slice_of_variable(side) or not own(side):
+            return False
+        return not own(other) and not givens_of(other)
 
 
 def _atom_domains(expression: cp.Expression) -> list[cp.Constraint]:
@@ -104,4 +107,4 @@ def _atom_domains(expression: cp.Expression) -> list[cp.Constraint]:
         return []
     domain = (constraint for node in subexpressions([expression]) for constraint in atom_domain(node))
     # In a DCP expression, a domain that is not DCP, such as norm(x) >= 0, holds everywhere.
-    return [constraint for constraint in domain if constraint.variables() and constraint.is_dcp()]
+    return [c for c in domain if c.variables() and with_givens_held(c).is_dcp()]

@@ -86,6 +86,9 @@ class _Gauge:
         model, region = self._point.model, self._region
         yield from model.operators
         yield from ((row, equality) for row, equality, _ in region.rows)
+        for condition in (c for c in model.conditions if c.target is None):
+            sides = (side for side in (condition.value, condition.other) if side is not None and side.args)
+            yield from ((side, condition.other is None) for side in sides)
         yield from ((part, True) for part in _affine_parts(list(model.penalties)))
         yield from ((part, False) for part in _affine_parts([*(r for r, _, _ in region.rows), *region.cones]))
 

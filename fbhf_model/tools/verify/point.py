@@ -8,7 +8,9 @@ import numpy as np
 
 from ...compiler.model import Model
 from ...expressions.cvxpy_internals import dense_value
+from ...expressions.given_values import Given, with_givens_held
 from ...expressions.selections import selected
+from ...expressions.walking import subexpressions
 
 
 def flat(expression: cp.Expression) -> np.ndarray:
@@ -21,6 +23,11 @@ def flat(expression: cp.Expression) -> np.ndarray:
 
 def joined(expressions: Iterable[cp.Expression]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(flat, expressions)])
+
+
+def chosen_in(item: Any) -> list[cp.Variable]:
+    nodes = subexpressions([item], lambda node: not isinstance(node, Given))
+    return [node for node in nodes if isinstance(node, cp.Variable)]
 
 
 def probed(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
@@ -54,6 +61,16 @@ class Point:
 
     def own(self, item: Any) -> list[cp.Variable]:
         return [variable for variable in item.variables() if variable in self.places]
+
+    def chosen(self, item: Any) -> list[cp.Variable]:
+        """Those of `own` that occur outside all that is given."""
+        if not self.model.takes_given:
+            return self.own(item)
+        return [variable for variable in chosen_in(item) if variable in self.places]
+
+    def held(self, item: Any) -> Any:
+        """An expression or a constraint, with all that is given at its value on show."""
+        return with_givens_held(item) if self.model.takes_given else item
 
     def positions(self, selection: cp.Expression) -> np.ndarray:
         """Where the entries of a variable, or of a slice of one, are in the vector."""

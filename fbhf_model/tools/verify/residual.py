@@ -112,7 +112,7 @@ def _longest(moves: np.ndarray) -> float:
 
 def _share_earned(point: Point, step: Step, operator: np.ndarray, reached: np.ndarray) -> float:
     """An exact step d gains at least Σ stiffness d². What it falls short by is the standard solver's error."""
-    move, penalties = reached - point.x, point.model.penalties
+    move, penalties = reached - point.x, [point.held(penalty) for penalty in point.model.penalties]
     before = joined(penalties).sum()
     point.show(reached)
     gain = before - joined(penalties).sum() - operator @ move

@@ -3,20 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from ...compiler.model import Model
-from ...expressions.cvxpy_internals import dense_value
 from ...expressions.summands import summands
-from ...language.saddle_point import SaddlePointProblem
 from .feasible_set import Region
 from .objective import light_term_gains, term_sizes
-from .point import Point, flat, joined, probed
+from .point import Point, chosen_in, flat, joined, probed
 from .residual import Step
 from .scales import Scales
+from .statement import Statement
 from .subproblem import Program, Unsolved
 
 _DESCENT_STEPS = 100  # a gain need only be shown, not found in full
@@ -29,59 +27,30 @@ _ENTRIES_TRIED = 8  # entries that are moved alone; random directions cover the 
 _PROJECTED = 4  # of the cheapest samples: a projection on more than bounds costs a solve
 
 
-class _Player(NamedTuple):
-    name: str
-    cost: cp.Expression
-    variables: list[cp.Variable]
-
-
-def _players(problem: Any) -> list[_Player]:
-    if isinstance(problem, SaddlePointProblem):
-        return [
-            _Player("The minimising side", problem.function, problem.minimize),
-            _Player("The maximising side", -problem.function, problem.maximize),
-        ]
-    return [
-        _Player(f"Player {number}", player.cost, list(player.variables))
-        for number, player in enumerate(getattr(problem, "players", ()))
-    ]
-
-
-def set_stand_ins(problem: Any, model: Model) -> None:
-    """Gives each variable that the rewriting put in place of a nonsmooth part the value of that part."""
-    added = {variable for _, variables in model.players for variable in variables}
-    added -= {variable for player in _players(problem) for variable in player.variables}
-    for constraint in model.constraints if added else ():
-        for side, part in zip(constraint.args, constraint.args[::-1]):
-            if side in added and not added.intersection(part.variables()):
-                side.save_value(dense_value(part))
-
-
 def best_responses(
-    problem: Any, point: Point, scales: Scales, tol: float
+    statement: Statement, point: Point, scales: Scales, tol: float
 ) -> Iterator[tuple[str, float, bool]]:
     """Each player's name and gain, and whether that is within the tolerance. A gain not found is NaN."""
-    players = _players(problem)
+    players = statement.choosers
     owned = {variable for player in players for variable in player.variables}
     constraints = defaultdict(list)
-    for constraint in point.model.constraints if players else ():
-        for variable in constraint.variables():
+    for constraint in statement.choices.constraints if players else ():
+        for variable in chosen_in(constraint):
             constraints[variable].append(constraint)
     for player in players:
         if not player.variables:
             yield player.name, 0.0, True
             continue
-        own = Point(_own_model(point.model, player.variables, owned, constraints))
+        own = Point(_own_model(statement.choices, point, player.variables, owned, constraints))
+        cost = point.held(player.cost)
         places = np.concatenate([point.positions(variable) for variable in own.model.variables])
-        response = _Response(player.cost, own, scales.length[places], scales.magnitude[places])
+        response = _Response(cost, own, scales.length[places], scales.magnitude[places])
         allowed = tol * _SLACK * response.variation
         # An error within the tolerance still gains without limit along a flat direction, so the verdict
         # is on moves no longer than the variables themselves, or on the gain for each such length.
         try:
             gain = response.gain(response.region.within(response.length))
-            negligible = gain <= allowed and not _gains_in_light_term(
-                player.cost, point, scales, response, tol
-            )
+            negligible = gain <= allowed and not _gains_in_light_term(cost, point, scales, response, tol)
             if negligible and (rival := response.distant_rival(allowed)) is not None:
                 gain, negligible = response.gain(response.region, rival), False
             elif not negligible:
@@ -110,6 +79,7 @@ def _gains_in_light_term(
 
 def _own_model(
     model: Model,
+    point: Point,
     variables: list[cp.Variable],
     owned: set[cp.Variable],
     constraints: dict[cp.Variable, list[cp.Constraint]],
@@ -119,16 +89,17 @@ def _own_model(
     while waiting:
         for constraint in constraints[waiting.pop()]:
             kept[id(constraint)] = constraint
-            for variable in constraint.variables():
+            for variable in chosen_in(constraint):
                 if variable not in owned and variable not in free:
                     free[variable] = None
                     waiting.append(variable)
     return replace(
         model,
         variables=tuple(free),
-        operators=tuple(pair for pair in model.operators if pair[1].variables()[0] in free),
-        penalties=tuple(p for p in model.penalties if any(v in free for v in p.variables())),
+        operators=tuple((point.held(F), x) for F, x in model.operators if x.variables()[0] in free),
+        penalties=tuple(point.held(p) for p in model.penalties if any(v in free for v in chosen_in(p))),
         constraints=tuple(kept.values()),
+        conditions=(),
     )
 
 

@@ -105,7 +105,7 @@ class Scales:
         point = self._point
         radial, spread, floor = self.response(point.operator)
         magnitude = np.max([radial, _CANCELLED * spread, floor, _CONSTANT * np.abs(point.operator())], axis=0)
-        for term in (term for penalty in point.model.penalties for term in summands(penalty)):
+        for term in (term for penalty in point.model.penalties for term in summands(point.held(penalty))):
             if variables := point.own(term):
                 places = np.concatenate([point.positions(variable) for variable in variables])
                 slope = _PENALTY * self._variation(term, variables, places) / self.length[places]

@@ -5,7 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ...expressions.atoms import ArrayPower, Pointwise
+from ...expressions.building import flattened, reshaped, spread
 from ...expressions.cvxpy_internals import PartialProblem, SuppFuncAtom, dense_value, indicator, values_kept
+from ...expressions.gradient import gradients
+from ...expressions.printing import label
 from ...expressions.walking import subexpressions
 from .feasible_set import Region, is_symmetric_matrix
 from .point import Point, flat, joined
@@ -21,6 +25,10 @@ _LARGE_PSD = 40  # above this order Clarabel's dense blocks cost too much
 _FAR = 1e6  # lengths: a bound further off stands for infinity, and only spoils the solvers' accuracy
 _REUSED = 200  # entries up to which compiling for parameters pays
 
+_REACH = 100.0  # lengths: tangents alone may leave a program unbounded, so it is kept this near
+_CUTS = 40  # rounds of tangents, after which a response may be slightly outside its set
+_OUTSIDE = 1e-7  # of a row's terms: a smaller violation earns no further tangent
+
 
 class Unsolved(Exception):
     """The check cannot be finished. The message says why."""
@@ -35,14 +43,32 @@ def _rebuilt(node: Any, arguments: list[cp.Expression]) -> Any:
     """CVXPY rounds an exponent to a fraction for its cones, unless it is asked for a power cone."""
     if isinstance(node, cp.Power) and node.approx_error > _SAME_EXPONENT:
         return cp.power(arguments[0], node.p.value, approx=False)
+    if isinstance(node, Pointwise) and node.data[0] == "power" and arguments[1].is_constant():
+        return _powers(ArrayPower([arguments[0], cp.Constant(dense_value(arguments[1]))], "power"))
     return node.copy(arguments)
+
+
+def _powers(node: ArrayPower) -> cp.Expression:
+    """`fm.power` in CVXPY's own atoms, one for each exponent, if it is convex or concave."""
+    if node.is_constant():
+        return cp.Constant(dense_value(node))
+    if not node.is_dcp():
+        return node
+    base, exponents = (flattened(spread(argument, node.shape)) for argument in node.args)
+    distinct, kinds = np.unique(flat(exponents), return_inverse=True)
+    parts = [
+        cp.power(base[np.flatnonzero(kinds == kind)], p, approx=p.is_integer())
+        for kind, p in enumerate(distinct.tolist())
+    ]
+    return reshaped(cp.hstack(parts)[np.argsort(np.argsort(kinds, kind="stable"))], node.shape)
 
 
 class Program:
     """Stand-ins for `variables` in units of their length, and the constraints on them.
 
     A row that the point violates is loosened to hold there, so that the program is feasible and a small
-    violation is not magnified by the conditioning of the constraints.
+    violation is not magnified by the conditioning of the constraints. A smooth row that is not DCP is
+    replaced by its tangents, at the point and at each solution that violates it.
     """
 
     def __init__(
@@ -63,7 +89,10 @@ class Program:
         self.vector = cp.hstack([cp.vec(unit, order="F") for unit in self._units])
         self.constraints: list[cp.Constraint] = []
         self._tied: set[cp.Variable] = set()
-        self.constraints += [self.copy(cone) for cone in region.cones if point.own(cone)]
+        self._curved: list[cp.Expression] = []
+        """The rows that tangents stand for."""
+        self._cuts: list[cp.Constraint] = []
+        self.constraints += [self.copy(cone) for cone in region.cones if point.chosen(cone)]
         for sign, bound, signed in ((-1, region.lower, "is_nonneg"), (1, region.upper, "is_nonpos")):
             limit = sign * bound[self.places] / self.length
             implied = np.repeat([getattr(v, signed)() for v in variables], [v.size for v in variables])
@@ -71,8 +100,10 @@ class Program:
             if (kept := np.flatnonzero(~far & ~(implied & (limit == 0)))).size:
                 self.constraints.append(sign * self.vector[kept] <= limit[kept])
         for (row, equality, _), size in zip(region.rows, row_sizes):
-            if point.own(row):
+            if point.chosen(row):
                 self._add_row(row, equality, size)
+        if self._curved:
+            self.constraints.append(cp.abs(self.vector - point.x[self.places] / self.length) <= _REACH)
 
     def _add_row(self, row: cp.Expression, equality: bool, size: np.ndarray) -> None:
         value = flat(row)
@@ -83,10 +114,33 @@ class Program:
         level = np.where(np.isfinite(value), value if equality else np.maximum(value, 0.0), 0.0)
         scaled = cp.multiply(1 / size, cp.vec(self.copy(row), order="F") - level)
         scaled = scaled if kept.size == value.size else scaled[kept]
-        self.constraints.append(scaled == 0 if equality else scaled <= 0)
+        constraint = scaled == 0 if equality else scaled <= 0
+        if self._point.model.takes_given and not constraint.is_dcp():
+            curved = cp.multiply(1 / size, flattened(self._point.held(row)) - level)
+            if (tangent := self._tangent(curved, kept, self._point.x)) is None:
+                raise Unsolved(f"{label(row)} has no slope at the point.")
+            constraint = tangent == 0 if equality else tangent <= 0
+            self._curved += [] if equality else [curved]
+        self.constraints.append(constraint)
+
+    def _tangent(self, row: cp.Expression, entries: np.ndarray, x: np.ndarray) -> cp.Expression | None:
+        """Of these entries at `x`, which is on show. It is None if they have no finite one."""
+        slopes = np.array([joined(gradients(row[k], self._variables)) for k in entries.tolist()])
+        offset = flat(row)[entries] - slopes @ x[self.places]
+        return (slopes * self.length) @ self.vector + offset if np.isfinite(offset).all() else None
+
+    def _tangents_against(self, x: np.ndarray) -> list[cp.Constraint]:
+        if not self._curved:
+            return []
+        self._point.show(x)
+        outside = [(row, np.flatnonzero(flat(row) > _OUTSIDE)) for row in self._curved]
+        tangents = [self._tangent(row, entries, x) for row, entries in outside if entries.size]
+        self._point.show(self._point.x)
+        return [tangent <= 0 for tangent in tangents if tangent is not None]
 
     def copy(self, item: Any) -> Any:
         """An expression or constraint in terms of the stand-ins, with every other leaf at its value."""
+        item = self._point.held(item)
         new: dict[int, Any] = {}
         for node in subexpressions([item], lambda node: not isinstance(node, _SEALED)):
             if isinstance(node, cp.Variable | cp.Parameter):
@@ -106,6 +160,15 @@ class Program:
 
     def solve(self, problem: cp.Problem, second_opinion: bool = False) -> np.ndarray | None:
         """The point with the program's variables at its solution, or None if it is unbounded."""
+        for _ in range(_CUTS):
+            cut = cp.Problem(problem.objective, problem.constraints + self._cuts) if self._cuts else problem
+            x = self._solve_once(cut, second_opinion)
+            if x is None or not (cuts := self._tangents_against(x)):
+                break
+            self._cuts += cuts
+        return x
+
+    def _solve_once(self, problem: cp.Problem, second_opinion: bool) -> np.ndarray | None:
         once = self.places.size > _REUSED
         outcomes = []
         for solver in self._solvers(problem, once)[second_opinion:]:

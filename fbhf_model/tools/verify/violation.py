@@ -22,7 +22,9 @@ def worst_violation(point: Point, region: Region, scales: Scales) -> tuple[float
         (float(np.max(excess, initial=0.0)), what) for excess, what in _violations(point, region, scales)
     )
     worst, what = max(found, key=lambda pair: pair[0])
-    return worst, what if isinstance(what, str) else label(what)
+    if isinstance(what, str):
+        return worst, what
+    return worst, next((name for named, name in point.model.names if named.id == what.id), label(what))
 
 
 def _violations(point: Point, region: Region, scales: Scales) -> Iterator[tuple[Any, Any]]:

@@ -11,7 +11,7 @@ import fbhf_model as fm
 
 
 def solved(problem, verdict=None):
-    problem.solve(check_monotone=False)
+    problem.solve()
     assert problem.status == "optimal" and verdict in (None, fm.explain(problem).monotonicity)
     return problem
 

@@ -8,7 +8,7 @@ import fbhf_model as fm
 
 
 def solved(problem):
-    problem.solve(check_monotone=False)
+    problem.solve()
     assert problem.status == "optimal"
     return problem
 

@@ -249,3 +249,11 @@ def test_an_entry_off_the_pattern_is_refused():
         fm.VariationalInequality(M @ x, x), [{M: SYMMETRIC}, {M: sp.coo_array(SYMMETRIC)}]
     ):
         assert "pattern" in str(result.error)
+
+
+def test_a_refusal_keeps_its_report_across_processes(processes):
+    x, need = cp.Variable(2), cp.Parameter(2)
+    problem = fm.ComplementarityProblem({"balance": fm.perp(x[1] >= need, x >= 0)})
+    good, bad = fm.sweep(problem, [{need: [-1, 1]}, {need: [1, -1]}], processes)
+    assert good.status == "optimal" and isinstance(bad.error, fm.NotMonotoneError)
+    assert bad.error.report.rows[0].name.startswith("balance[") and list(bad.error.witness[0]) == [x]
