@@ -12,6 +12,7 @@ from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.exponents import ROUNDING_ATOMS, with_exact_exponents
 from ..expressions.printing import condition_name, label
+from ..expressions.selections import selected
 
 _SEQUENCES = (list, tuple, Iterator, ValuesView)
 
@@ -33,7 +34,7 @@ def keyed(items: Any) -> Keyed:
 
 
 def _nested(item: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    if isinstance(item, Mapping):
+    if isinstance(item, Mapping) or _is_table(item):
         for key, inner in item.items():
             yield from _nested(inner, (*path, *(key if isinstance(key, tuple) else (key,))))
     elif isinstance(item, _SEQUENCES) or (isinstance(item, np.ndarray) and item.dtype == object):
@@ -41,6 +42,11 @@ def _nested(item: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...],
             yield from _nested(inner, (*path, position) if path else path)
     elif item is not None:
         yield path, item
+
+
+def _is_table(item: Any) -> bool:
+    """A pandas series or data frame, whose labels are keys."""
+    return type(item).__name__ in ("Series", "DataFrame")
 
 
 def as_expression(item: Any, role: str) -> cp.Expression:
@@ -92,7 +98,10 @@ def as_variables(items: Any, role: str) -> list[cp.Variable]:
     variables = [item for _, item in keyed(items)]
     for variable in variables:
         if not isinstance(variable, cp.Variable):
-            raise ModelError(f"{role} must be whole cp.Variable objects, and {label(variable)} is not one.")
+            hint = " Make a variable for each part, and join them with cp.hstack." * bool(selected(variable))
+            raise ModelError(
+                f"{role} must be whole cp.Variable objects, and {label(variable)} is not one.{hint}"
+            )
     check_distinct(variables, "is listed twice")
     return variables
 

@@ -33,6 +33,9 @@ class Conditions:
         elsewhere: Iterable[Any] = (),
         in_game: bool = False,
     ) -> None:
+        fixed = keyed(fixed)
+        if any(isinstance(key, cp.Expression) for path, _ in fixed for key in path):
+            raise ModelError("fixed= takes equations, as in fixed=[p[0] == 1], not a dict of values.")
         self.fixed = as_constraints(fixed)
         self.written: list[Condition] = []
         self.rows: list[Rows] = []

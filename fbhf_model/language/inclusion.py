@@ -1,6 +1,6 @@
 """0 ∈ F(x) + set-valued terms: the class that the others are rewritten to."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +45,7 @@ class Inclusion:
 
     def __init__(self, F: Any, x: Any, set_valued: Any = None) -> None:
         listed = as_variables(x, "The variables of a problem")
-        self.operators = _one_each(F, listed)
+        self.operators = _one_each(_in_order_of(x, F) if isinstance(F, Mapping) else F, listed)
         self.set_valued = as_list(set_valued)
         for term in self.set_valued:
             if not isinstance(term, SetValued):
@@ -188,6 +188,12 @@ def check_listed(expressions: Iterable[cp.Expression], listed: Iterable[cp.Varia
         if variable not in known:
             where = next(e for e in expressions if variable in set(variables_of(e)))
             raise ModelError(f"The variable {variable.name()} in {label(where)} is not listed. {advice}")
+
+
+def _in_order_of(variables: Any, operators: Mapping[Any, Any]) -> list[Any]:
+    if not isinstance(variables, Mapping) or set(variables) != set(operators):
+        raise ModelError("A dict of operators needs a dict of variables with the same keys.")
+    return [operators[key] for key in variables]
 
 
 def _one_each(operators: Any, variables: list[cp.Variable]) -> list[cp.Expression]:

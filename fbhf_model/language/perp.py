@@ -19,6 +19,10 @@ from ..expressions.walking import variables_of
 from .arguments import as_constraints, as_operator
 
 EQUATIONS, INEQUALITIES = (Equality, cp.Zero), (Inequality, cp.NonNeg, cp.NonPos)
+_NO_LISTS = (
+    "perp takes one condition and one bound, not lists of them. Write a perp for each pair. "
+    "For a variable between two bounds, give it bounds=[l, u] and write perp(H, z)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,8 @@ def perp(condition: Any, bound: Any) -> Pair:
             )
         if isinstance(side, cp.Constraint) and not isinstance(side, EQUATIONS + INEQUALITIES):
             raise ModelError(f"perp takes inequalities, equations and expressions, not {label(side)}.")
+        if isinstance(side, list | tuple) and any(isinstance(entry, cp.Constraint) for entry in side):
+            raise ModelError(_NO_LISTS)
     as_constraints([side for side in (condition, bound) if isinstance(side, cp.Constraint)])
     return Pair(condition, bound, _pairing(condition, bound, ()))
 
@@ -118,6 +124,8 @@ def _pairing(first: Any, second: Any, owned: Container[cp.Variable]) -> Pairing 
     if readings:
         # A condition may be broadcast to its variable, but not the other way round.
         return _paired(*min(readings, key=lambda reading: getattr(reading[0], "size", 1) > reading[2].size))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        raise ModelError(_NO_LISTS)
     if not (isinstance(first, INEQUALITIES) and isinstance(second, INEQUALITIES)):
         raise ModelError(
             f"perp({label(first)}, {label(second)}) needs two inequalities, or a variable or a slice of one, "

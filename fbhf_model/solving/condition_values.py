@@ -17,15 +17,21 @@ from ..compiler.model import Condition
 from ..expressions.bounds import Bounds
 from ..expressions.cvxpy_internals import dense_value, save_value, values_kept
 from ..expressions.errors import ModelError
+from ..expressions.given_values import Multiplier
 from ..expressions.printing import label
 from ..expressions.selections import selected
+from ..expressions.walking import subexpressions, variables_of
+from .fitted_points import with_fitted_multipliers
+from .marginal_costs import marginal_costs
 from .report_table import Block, Report
+
+_KINK = "a nonsmooth term"  # the name of the rows that stand for one
 
 
 @np.errstate(all="ignore")
 def report_at(compiled: Compiled, start: Start) -> Report:
     """Multipliers that `start` lacks are estimated."""
-    return Report(list(_Point(compiled, start).blocks()))
+    return Report(list(_Point(compiled, with_fitted_multipliers(compiled, start)).blocks()))
 
 
 def _flat(value: Any) -> Vector:
@@ -42,6 +48,10 @@ class _Point:
         self._box = Bounds(self._model.constraints).box
         self._values = compiled.values(start.x)
         self._names = {id(constraint): name for constraint, name in self._model.names}
+        self._priced = {v: each.constraint for each in self._model.coupled for v in each.multipliers}
+        givens = subexpressions(row for row, _ in self._model.operators) if self._model.takes_given else ()
+        self._priced |= {node.args[0]: node.constraint for node in givens if isinstance(node, Multiplier)}
+        self._auxiliary = self._model.hidden.difference(self._priced)
 
     def blocks(self) -> Iterator[Block]:
         model = self._model
@@ -56,8 +66,11 @@ class _Point:
         picked = selected(target)
         assert picked is not None
         variable, entries = picked
+        if variable in self._auxiliary:
+            return {}
         levels = tuple(part[entries] for part in (_flat(self._values[variable]), *self._box(variable)))
-        return {"variable": (variable.name(), variable.shape, entries), "levels": levels}
+        name = "multiplier" if variable in self._priced else variable.name()
+        return {"variable": (name, variable.shape, entries), "levels": levels}
 
     def _condition(self, condition: Condition, value: Vector, other: Vector | None) -> Block:
         paired, residual = {}, value if other is None else np.minimum(value, other)
@@ -67,6 +80,8 @@ class _Point:
             residual = np.where(
                 lower == upper, level - lower, np.clip(condition.sign * value, level - upper, level - lower)
             )
+            if isinstance(condition.target, cp.Variable) and (side := _cone_side(condition.target)):
+                residual = _off_the_cone(side * self._values[condition.target], side * value)
         path = condition.path or (_bracketed(label(condition.written), condition.value),)
         return Block(path, condition.value.shape, value, _worst_if_undefined(residual), **paired)
 
@@ -80,14 +95,19 @@ class _Point:
         blocks.prox(x - np.nan_to_num(marginal) / scales, 1 / scales, stepped)
         residual = np.where(np.isfinite(marginal), x - stepped, np.inf)
         owners = {variable: name for name, own in self._model.players for variable in own}
-        priced = {v: self._name(c.constraint) for c in self._model.coupled for v in c.multipliers}
+        duals = compiled.dual_values(outcome)
+        costs = marginal_costs(compiled, x, variables, duals)
         for variable in variables:
             value, move = (
                 _flat(compiled.layout.unpack(variable, part)) for part in (marginal / scales, residual)
             )
-            name = priced.get(variable) or f"{owners.get(variable, 'optimality')}: {variable.name()}"
-            yield Block((name,), variable.shape, value, _worst_if_undefined(move), **self._paired(variable))
-        for constraint, dual in compiled.dual_values(outcome):
+            name = f"{owners.get(variable, 'optimality')}: {variable.name()}"
+            if variable in self._model.hidden:
+                name = self._name(self._priced[variable]) if variable in self._priced else _KINK
+            numbers = costs.get(variable, value), _worst_if_undefined(move)
+            priced = variable in self._priced
+            yield Block((name,), variable.shape, *numbers, **self._paired(variable), is_constraint=priced)
+        for constraint, dual in duals:
             if not any(side in self._model.set_by_conditions for side in constraint.variables()):
                 yield self._constraint(constraint, dual)
 
@@ -99,6 +119,8 @@ class _Point:
             return Outcome(self._start.x, "", 0, np.inf, np.zeros(problem.rows), np.zeros(problem.size))
 
     def _name(self, constraint: cp.Constraint) -> str:
+        if not self._auxiliary.isdisjoint(variables_of(constraint)):
+            return _KINK
         return self._names.get(id(constraint)) or _bracketed(label(constraint), constraint)
 
     def _constraint(self, constraint: cp.Constraint, dual: Any) -> Block:
@@ -106,19 +128,32 @@ class _Point:
         equation = isinstance(constraint, kinds.Equality | cp.Zero)
         if not (equation or isinstance(constraint, kinds.Inequality | cp.NonNeg | cp.NonPos)):
             violation = np.array([self._violation(constraint)])
-            return Block((name,), (), -violation, _worst_if_undefined(violation))
+            return Block((name,), (), -violation, _worst_if_undefined(violation), is_constraint=True)
         [value], price = map(_flat, self._compiled.evaluate([constraint.expr], self._start.x)), _flat(dual)
         value = value if equation or isinstance(constraint, cp.NonNeg) else -value
         residual = _worst_if_undefined(value if equation else np.minimum(value, price))
         levels = price, np.full(price.size, -np.inf if equation else 0.0), np.full(price.size, np.inf)
         paired = "multiplier", constraint.shape, np.arange(price.size)
-        return Block((name,), constraint.shape, value, residual, paired, levels)
+        return Block((name,), constraint.shape, value, residual, paired, levels, is_constraint=True)
 
     def _violation(self, cone: cp.Constraint) -> float:
         with values_kept(self._values):
             for variable, value in self._values.items():
                 save_value(variable, value)
             return float(np.max(cone.violation()))
+
+
+def _cone_side(variable: cp.Variable) -> int:
+    return int(variable.attributes["PSD"]) - int(variable.attributes["NSD"]) if variable.ndim == 2 else 0
+
+
+def _off_the_cone(matrix: Vector, condition: Vector) -> Vector:
+    """The natural residual for the semidefinite cone."""
+    stepped = matrix - condition.reshape(matrix.shape, order="F")
+    if not np.isfinite(stepped).all():
+        return condition
+    sizes, axes = np.linalg.eigh((stepped + stepped.T) / 2)
+    return _flat(matrix - (axes * np.maximum(sizes, 0.0)) @ axes.T)
 
 
 def _bracketed(text: str, item: Any) -> str:

@@ -2,23 +2,32 @@
 
 import numpy as np
 
-from fbhf_solvers.problem.result import Outcome
+from fbhf_solvers.problem.result import INFEASIBLE, UNBOUNDED, Outcome, Start
 from fbhf_solvers.problem.workspace import Workspace
 
 from ..compiler.compiled import Compiled
 from ..expressions.printing import listing
+from .condition_values import report_at
+from .fitted_points import closest_point
 from .report_table import Report
 
 SEE_REPORT = "fm.report(problem) lists every condition."
 _NAMED = 3
+_NEGLIGIBLE = 1e-6  # of the worst residual: such a condition holds, and is not named
 _MOST_ENTRIES = 400  # the test for a missing numeraire takes a dense SVD
 _POINTS, _NULL = 3, 1e-9  # points at which a scaling must hold, and a singular value that counts as zero
 
 
 def diagnosis(compiled: Compiled, outcome: Outcome, report: Report) -> str:
-    worst = ", ".join(f"{row.name} (off by {row.residual:.2g})" for row in report._worst(_NAMED))
+    if outcome.status == UNBOUNDED:
+        report = report_at(compiled, closest_point(compiled, Start(outcome.x)))
+    rows = report._of_constraints()._worst(_NAMED) if outcome.status == INFEASIBLE else []
+    if not rows or not rows[0].residual:
+        rows = report._worst(_NAMED)
+    named = [row for row in rows if row.residual >= _NEGLIGIBLE * rows[0].residual]
+    worst = ", ".join(f"{row.name} (off by {row.residual:.2g})" for row in named)
     notes = [f"The worst conditions are {worst}.", SEE_REPORT]
-    if getattr(outcome, "start_repaired", False):
+    if outcome.start_repaired:
         notes.append(
             "The start was outside a function's domain, and was moved: give the variables values inside it."
         )

@@ -45,6 +45,7 @@ class Block:
     """Its name, its shape, and the paired entries."""
     levels: tuple[Vector, Vector, Vector] | None = None
     """With their lower and upper bounds."""
+    is_constraint: bool = False
 
     def row(self, k: int) -> Row:
         paired = None
@@ -54,6 +55,12 @@ class Block:
         level, lower, upper = (None,) * 3 if self.levels is None else (float(part[k]) for part in self.levels)
         name = condition_name((*self.path, *index_of(k, self.shape)))
         return Row(name, paired, level, lower, upper, float(self.value[k]), float(self.residual[k]))
+
+
+def _fitted(name: str, width: int) -> str:
+    """A long name loses its middle, because its end holds the index."""
+    end = width // 3
+    return name if len(name) <= width else shortened_text(name, width - end) + name[-end:]
 
 
 class Report:
@@ -70,6 +77,9 @@ class Report:
         owners = self._starts.searchsorted(places, side="right") - 1
         return [self._blocks[b].row(int(place - self._starts[b])) for b, place in zip(owners, places)]
 
+    def _of_constraints(self) -> "Report":
+        return Report([block for block in self._blocks if block.is_constraint])
+
     @cached_property
     def rows(self) -> list[Row]:
         return self._worst(self._order.size)
@@ -85,7 +95,7 @@ class Report:
     def _lines(self) -> list[tuple[str, ...]]:
         lines: list[tuple[str, ...]] = [_HEADER]
         for row in self._worst(_ROWS_SHOWN):
-            names = map(shortened_text, (row.name, row.variable or "-"), _NAME_WIDTHS)
+            names = map(_fitted, (row.name, row.variable or "-"), _NAME_WIDTHS)
             numbers = (
                 "-" if n is None else f"{n + 0.0:.5g}" for n in (row.level, row.lower, row.upper, row.value)
             )

@@ -13,7 +13,8 @@ def report(problem: Any) -> Report:
     `.value` and `.residual`, and `.to_pandas()` gives the same as a data frame.
 
     It works before a solve too, which checks a calibration. A variable with no value then stands at 0, or at
-    its nearest bound. The condition of a fixed entry shows its value, and has no residual.
+    its nearest bound, and unknown multipliers are fitted. The condition of a fixed entry shows its value, and has
+    no residual.
     """
     with deep_nesting_refused():
         return session_of(problem).report()

@@ -121,12 +121,12 @@ def test_a_linear_operator_as_the_function():
     assert x.value == pytest.approx(np.linalg.solve(M, b[:3]), abs=1e-5)
 
 
-def test_a_refuted_operator_raises_unless_asked_not_to():
+def test_a_refuted_operator_raises_if_asked_to():
     x = cp.Variable(2, bounds=[0, 1])
     F = np.array([[1, 4], [0, 1]]) @ x - [3, 0.5]
     problem = fm.VariationalInequality(F, x)
     with pytest.raises(fm.NotMonotoneError) as caught:
-        problem.solve()
+        problem.solve(check_monotone=True)
     assert x.value is None
     images = []
     for point in caught.value.witness:
@@ -135,3 +135,9 @@ def test_a_refuted_operator_raises_unless_asked_not_to():
     assert (images[0] - images[1]) @ (caught.value.witness[0][x] - caught.value.witness[1][x]) < 0
     problem.solve(check_monotone=False)
     assert x.value == pytest.approx([1, 0.5], abs=1e-5)
+
+
+def test_operators_find_their_variables_by_key():
+    x = {good: cp.Variable() for good in "ab"}
+    fm.VariationalInequality({"b": x["b"] - 3, "a": x["a"] - 2}, x).solve()
+    assert (x["a"].value, x["b"].value) == pytest.approx((2, 3), rel=1e-5)

@@ -1,0 +1,69 @@
+"""Least-squares fits of a small model's conditions, for points that are to be reported on."""
+
+import numpy as np
+
+from fbhf_solvers.problem.form import Problem
+from fbhf_solvers.problem.result import Start
+from fbhf_solvers.resolvents.block_sum import BlockSum
+from fbhf_solvers.runtime.arrays import Indices, Vector
+
+from ..compiler.compiled import Compiled
+
+_MOST_UNKNOWNS = 300  # the fit takes differences and dense steps
+_STEPS = 30
+_STEP_SIZE = 1e-2  # short enough that a bound seldom hides a marginal cost, long enough to be differenced
+
+
+def with_fitted_multipliers(compiled: Compiled, start: Start) -> Start:
+    """`start`, with the hidden variables and the rows' multipliers that best meet the conditions there."""
+    model = compiled.model
+    if start.y is not None or model.hidden <= model.set_by_conditions:
+        return start
+    hidden = compiled.layout.indices(variable for variable in model.variables if variable in model.hidden)
+    return _fitted(compiled.problem, start, hidden, _STEP_SIZE)
+
+
+@np.errstate(all="ignore")
+def closest_point(compiled: Compiled, start: Start) -> Start:
+    """For a model with no solution. A certificate can come before the blameless conditions are met."""
+    return _fitted(compiled.problem, start, np.arange(start.x.size), 1.0)
+
+
+def _fitted(problem: Problem, start: Start, entries: Indices, step: float) -> Start:
+    """The least natural residual over these entries of x and the rows' multipliers."""
+    lower, upper = problem.bounds()
+    entries = entries[(lower < upper)[entries]]
+    if not 0 < entries.size + problem.rows <= _MOST_UNKNOWNS:
+        return start
+    direct = BlockSum(problem.size, [(block.resolvent, block.indices) for block in problem.direct])
+    composed = BlockSum(problem.rows, problem.row_blocks)
+
+    def placed(unknowns: Vector) -> tuple[Vector, Vector]:
+        x = start.x.copy()
+        x[entries] = unknowns[: entries.size]
+        return x, unknowns[entries.size :]
+
+    def residual(unknowns: Vector) -> Vector:
+        x, y = placed(unknowns)
+        marginal, rows = problem.operator(x) + problem.K.T @ y, problem.K @ x + problem.b
+        moves = np.where(problem.bare, marginal, _move(direct, x, marginal, step) / step)
+        return np.where(defined, np.append(moves, _move(composed, rows, -y, 1 / step)), 0.0)
+
+    from scipy.optimize import least_squares
+
+    free = np.full(problem.rows, np.inf)
+    box = np.append(lower[entries], -free), np.append(upper[entries], free)
+    first = np.clip(np.append(start.x[entries], np.zeros(problem.rows)), *box)
+    defined = np.ones(problem.size + problem.rows, dtype=bool)
+    defined &= np.isfinite(residual(first))
+    try:
+        fit = least_squares(residual, first, bounds=box, method="dogbox", gtol=1e-14, max_nfev=_STEPS)
+    except (ValueError, np.linalg.LinAlgError):  # a difference left a function's domain
+        return start
+    return Start(*placed(fit.x))
+
+
+def _move(blocks: BlockSum, point: Vector, slope: Vector, step: float) -> Vector:
+    reached = np.empty(point.size)
+    blocks.prox(np.nan_to_num(point - step * slope), np.full(point.size, step), reached)
+    return np.where(np.isfinite(slope), point - reached, np.nan)
