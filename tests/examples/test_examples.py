@@ -8,14 +8,17 @@ from scipy.sparse.csgraph import dijkstra
 
 import american_put
 import asymmetric_traffic
+import bimatrix
 import compare_solvers
 import contact
 import cournot
 import denoise
 import nearest
 import own_operator
+import power_market
 import river_basin
 import robust_regression
+import tax_reform
 import traffic
 
 
@@ -97,6 +100,33 @@ def test_the_two_methods_reach_different_solutions(folder):
     np.testing.assert_allclose(ends["Method 2"], 0, atol=1e-2)
     np.testing.assert_allclose(ends["nearest_to"], 0, atol=1e-4)
     assert (folder / "nearest.png").exists()
+
+
+def test_the_tax_reform_matches_its_closed_form(folder, capsys):
+    """Cobb-Douglas tastes fix each industry's revenue, and Cobb-Douglas technology what it pays each factor."""
+    paid = tax_reform.PAYMENTS / [[1], [1 + tax_reform.TAX]]
+    wages = paid.sum(axis=0) / tax_reform.ENDOWMENT
+    growth = np.prod((paid / wages / tax_reform.PAYMENTS) ** tax_reform.COST_SHARES, axis=1)
+    outputs, found = tax_reform.main()
+    np.testing.assert_allclose([*outputs, *found], [*(growth * tax_reform.OUTPUT), *(wages / wages[0])], 1e-5)
+    assert "check: True" in capsys.readouterr().out and (folder / "tax_reform.png").exists()
+
+
+def test_the_power_market_maximises_its_potential(folder):
+    """With linear demand, that is the total surplus less a square for each strategic firm."""
+    first, rise, capacity, carbon = np.array(list(power_market.FIRMS.values())).T
+    q = cp.Variable(3, bounds=[0, capacity])
+    squares = power_market.SLOPE * (cp.sum(q) ** 2 + cp.sum_squares(q[:2])) + rise @ q**2
+    cap = carbon @ q <= power_market.CAP
+    cp.Problem(cp.Maximize((power_market.CHOKE_PRICE - first) @ q - squares / 2), [cap]).solve("CLARABEL")
+    outputs, permit = power_market.main()
+    np.testing.assert_allclose([*outputs, permit], [*q.value, cap.dual_value], rtol=1e-4)
+    assert (folder / "power_market.png").exists()
+
+
+def test_the_bimatrix_game_has_two_pure_equilibria_and_one_of_indifference(folder):
+    np.testing.assert_allclose(bimatrix.main(), [(0, 0), (0.75, 0.25), (1, 1)], atol=1e-4)
+    assert (folder / "bimatrix.png").exists()
 
 
 def test_examples_run_without_matplotlib(folder, monkeypatch, capsys):
