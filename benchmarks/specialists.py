@@ -207,6 +207,8 @@ def plot(rows: list[Row], file: Path) -> None:
     axes.set_yticks(places, [f"{row.model} ({row.reference})" for row in rows])
     axes.use_sticky_edges = False
     axes.set(xscale="log", xlabel="Our time over the reference's (left of 1, we are faster)")
+    axes.update_datalim([(0.1, 0), (10, 0)])
+    axes.autoscale_view()
     axes.xaxis.set_major_formatter("{x:g}×")
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
     figure.savefig(file, dpi=150)

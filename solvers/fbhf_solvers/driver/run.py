@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT,
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import ModelError, NumericalError, OutOfTime
+from . import sparsity_outlook
 from .feasibility import least_norm, least_violation
 from .first_point import finite_point, fitted_multipliers, standing_pair, was_repaired
 from .monitor import Monitor
@@ -22,6 +24,7 @@ from .sign_conditions import least_wrong_signs
 from .solve_log import INTERRUPTED, Finished, SolveLog
 from .stages.named import NamedStage, constants_for
 from .strategy import STALLED, Strategy
+from .working_sets import working_sets_first
 
 _MARGIN = 1e-2  # `auto` aims this far below the tolerance while that is cheap
 _FRESH_STARTS = 4  # each is scaled where the last one ended
@@ -50,10 +53,12 @@ class Run:
         last: Candidate | None = None,
         last_is_valid: bool = True,
         tol: float | None = None,
+        restricted: bool = False,
     ) -> None:
         """`last` is the solution that `start` came from; it is valid if g and h have not changed.
 
         Giving `tol` makes this an auxiliary problem, which `auto` solves whatever the user's algorithm is.
+        A `restricted` problem is one round of working sets.
         """
         options = log.options if tol is None else replace(log.options, tol=tol, eps_abs=0.0, algorithm="auto")
         self.work, self.log, self._start, self._automatic = (
@@ -62,11 +67,11 @@ class Run:
             start,
             options.algorithm in AUTOMATIC,
         )
-        self._auxiliary = tol is not None
+        self._auxiliary, self._restricted = tol is not None, restricted
         if not self._automatic or options.alpha or options.delta_bar is not None:
             self._constants = constants_for(work, options)
         inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
-        self.start_repaired = was_repaired(work, start.x, inside)
+        self._inside, self.start_repaired = inside, was_repaired(work, start.x, inside)
         work.kept("scaling", lambda: work.scaling_at(inside))
         test = StoppingTest(work, options, inside)
         self._y = start.y if start.y is not None and start.y.size == work.m else np.zeros(work.m)
@@ -125,6 +130,14 @@ class Run:
                 self.monitor = search.monitor
 
     def _run_automatic(self, warm: bool) -> None:
+        if self._auxiliary or self._restricted or not sparsity_outlook.applies(self.work):
+            self._run_stages(warm)
+            return
+        cold, prepare = not self._start.x.any(), partial(Run, restricted=True)
+        with working_sets_first(self.monitor, self._inside, cold, prepare):
+            self._run_stages(warm)
+
+    def _run_stages(self, warm: bool) -> None:
         strategy = Strategy(self.monitor)
         try:
             first = strategy.first_round(warm)

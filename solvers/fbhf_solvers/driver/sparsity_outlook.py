@@ -1,0 +1,87 @@
+"""Whether working sets are likely to beat a solve of the whole problem, and how long they may try."""
+
+import math
+
+from ..linear import LinearMap
+from ..linear.submaps import is_mostly_dense, narrowing_work, rank_bound
+from ..problem.workspace import Workspace
+from ..resolvents.kinks import kinks_of
+
+FIRST_SIZE = 100  # entries, below which a round costs no less
+
+_FEWEST_ENTRIES = 3 * FIRST_SIZE
+_HALF = 0.5  # of the entries: a larger support leaves too little out
+_FEW = 0.1  # of the entries, or of the work
+_CROWDED = 0.2  # of the entries: on sparse data, a first set of twice as many saves less than it costs
+_WIDE = 30  # entries for each row, from which rounds beat one interior path on a linear program
+_OVERGROWN = (
+    4  # times the support that was expected: such a set has grown for some other reason than the rank
+)
+# In steps of the whole problem: what rounds may cost while many entries violate, and while few do.
+_TRIAL, _PROMISING = 15, 100
+
+
+def _operator_maps(work: Workspace) -> list[LinearMap]:
+    problem = work.problem
+    return [problem.psd, problem.linear, *(term.inner for term in problem.terms)]
+
+
+def is_dense(work: Workspace) -> bool:
+    """Whether dense matrices take most of the work, so that no sparse factorisation is quick."""
+    return is_mostly_dense([*_operator_maps(work), work.problem.K])
+
+
+def applies(work: Workspace) -> bool:
+    """Whether most entries can rest, and leaving them out makes the products cheaper."""
+    problem = work.problem
+    if work.n < _FEWEST_ENTRIES or problem.monotone is False or problem.equations is not None:
+        return False
+    if sum(resolvent.size for resolvent, _ in work.g.blocks if kinks_of(resolvent)) < _HALF * work.n:
+        return False
+    maps = [*_operator_maps(work), problem.K]
+    if not all(linear.explicit for linear in maps):
+        return False
+    narrows = sum(map(narrowing_work, maps)) > _HALF * sum(linear.work for linear in maps)
+    # A user's function of every entry costs as much whatever the set is.
+    local = all(term.field.differentiable or term.offset.size < work.n for term in problem.terms)
+    return narrows and local and _rows_allow(work)
+
+
+def _rows_allow(work: Workspace) -> bool:
+    """Rows may define a fit or add a side condition. A sparse system of constraints is factorised whole."""
+    problem = work.problem
+    if work.m > _HALF * work.n:
+        return False
+    if all(resolvent.finite for resolvent in problem.composed):
+        return True
+    if is_dense(work):
+        return bool(work.scaling.curvature) or work.n >= _WIDE * work.m
+    minor = problem.K.work < _FEW * sum(2 * term.inner.work for term in problem.terms)
+    return minor or bool(work.g.free.any() and problem.K.magnitudes(work.g.free).all())
+
+
+class Outlook:
+    def __init__(self, work: Workspace) -> None:
+        problem, self._work = work.problem, work
+        terms = sum(min(term.inner.shape) for term in problem.terms)
+        self.rank = terms + rank_bound(problem.psd) + rank_bound(problem.linear) + work.m
+        """About the most entries that leave their kinks, since each needs an equation."""
+        self.largest_support = _HALF * work.n
+        self.is_wide = work.symmetric and 0 < self.rank <= self.largest_support
+        self._width = max(kinks.width for resolvent, _ in work.g.blocks if (kinks := kinks_of(resolvent)))
+        self.step_seconds = 1e-9 * (work.operator_work + 2 * problem.K.work + work.g.work + 20 * work.n)
+        # Among the correlated columns of a fit, a few entries can satisfy most of the violators.
+        self._worth_a_trial = work.symmetric and is_dense(work)
+
+    def allowance(self, size: int, moving: int, violators: int, at_first: int) -> float:
+        """The estimated seconds that all rounds may take, given the last set's size and what it left.
+
+        `at_first` entries were off their kinks at the start.
+        """
+        if moving > self.largest_support or (at_first > _CROWDED * self._work.n and not self._worth_a_trial):
+            return 0.0
+        if self.is_wide and size <= _OVERGROWN * (self.rank * self._width + at_first) + FIRST_SIZE:
+            return math.inf
+        if moving + violators <= _FEW * self._work.n:
+            return _PROMISING * self.step_seconds
+        return _TRIAL * self.step_seconds if self._worth_a_trial else 0.0

@@ -1,0 +1,40 @@
+"""Method 1, with Newton steps on the support as a further accelerator."""
+
+import math
+
+from ..algorithm.accelerators.support_newton import SupportNewton
+from ..algorithm.conceptual import Trial
+from .monitor import Monitor
+from .stages.first_order import FirstOrderStage
+
+_FEWEST_STEPS = 5  # between two Newton steps, in which entries leave their kinks
+_SHARE = 0.5  # of a Newton step's cost, which goes into plain steps before it
+_MOST_JUMPS = 40  # after which the problem is left to the other stages
+
+
+class SupportStage(FirstOrderStage):
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__(monitor, monitor.best, extrapolate=True)
+        self._newton = SupportNewton(self.work)
+        self._last, self._due, self._jumps = 0, _FEWEST_STEPS, 0
+
+    def propose(self, trial: Trial) -> None:
+        split = self.iteration.split
+        if self.steps >= self._due:
+            wait = math.ceil(_SHARE * self._newton.cost(split.z_bar) / split.seconds)
+            self._due = min(self._last + wait, 2 * self.steps)
+            if self.steps >= self._last + wait and self._jump():
+                return
+        super().propose(trial)
+
+    def _jump(self) -> bool:
+        point = self._newton.step(self.iteration.split.z_bar)
+        self.log.spent += self._newton.seconds
+        self.log.counts["factorisations"] += 1
+        self._last, self._due = self.steps, self.steps + _FEWEST_STEPS
+        self._jumps += 1
+        self.exhausted = self._jumps >= _MOST_JUMPS
+        if point is not None:
+            self.iteration.z[:] = point
+            self._set_accelerator()
+        return point is not None
