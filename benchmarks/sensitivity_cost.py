@@ -7,7 +7,6 @@ pass agrees with that of cvxpylayers to 1e-3, and is no slower.
 import argparse
 import ast
 import gc
-import json
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+import economic_models
 import fbhf_model as fm
 import workloads
 from harness import print_table, seconds_of, verdict
@@ -32,7 +32,15 @@ def lcp(M: Any, q: np.ndarray) -> Any:
 
 
 def random_lcp(size: int) -> Any:
-    return lcp(*workloads.sparse_lcp_data(0, size, 20))
+    """Too tangled to factorise."""
+    M, q = workloads.sparse_lcp_data(0, size, 10)
+    return lcp(M + sp.eye_array(size), q)
+
+
+def banded_lcp(size: int) -> Any:
+    """So well conditioned that the solve takes only a few dozen steps."""
+    M = sp.diags_array([-1.2, 4, -0.8], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    return lcp(M, np.random.default_rng(0).standard_normal(size))
 
 
 def grid_lcp(size: int) -> Any:
@@ -57,27 +65,20 @@ class _WithParameters(ast.NodeTransformer):
 
 
 def economic_model(path: Path) -> Any:
-    model, variables = json.loads(path.read_text()), {}
-    for entry in model["variables"]:
-        low, high = (
-            sign * np.inf if entry[end] is None else entry[end] for sign, end in ((-1, "lower"), (1, "upper"))
-        )
-        bounds = None if (low, high) == (-np.inf, np.inf) else [low, high]
-        variables[entry["name"]] = cp.Variable(bounds=bounds, value=np.clip(entry["start"], low, high))
-    names = {
-        "log": cp.log,
-        "power": fm.power,
-        "parameter": lambda value: cp.Parameter(value=value),
-        **variables,
-    }
+    def with_parameters(function: str, variables: dict[str, cp.Variable]) -> cp.Expression:
+        tree = ast.fix_missing_locations(_WithParameters().visit(ast.parse(function, mode="eval")))
+        names = {"log": cp.log, "power": fm.power, "parameter": lambda value: cp.Parameter(value=value)}
+        return eval(compile(tree, path.name, "eval"), {"__builtins__": {}, **names}, variables)
+
+    model = economic_models.load(path)
     conditions = []
-    for entry in model["functions"]:
-        tree = ast.fix_missing_locations(_WithParameters().visit(ast.parse(entry["function"], mode="eval")))
-        value, variable = eval(compile(tree, path.name, "eval"), names), variables.get(entry["variable"])
-        if variable is None:
-            conditions.append(value == 0)
-        else:
-            conditions.append(fm.perp(value if variable.bounds else value == 0, variable))
+    for entry in model.data["functions"]:
+        value, variable = (
+            with_parameters(entry["function"], model.variables),
+            model.variables.get(entry["variable"]),
+        )
+        condition = value if variable is not None and variable.bounds else value == 0
+        conditions.append(condition if variable is None else fm.perp(condition, variable))
     return fm.ComplementarityProblem(conditions)
 
 
@@ -157,17 +158,15 @@ def against_cvxpylayers(passes: int) -> Iterator[list[Any]]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder that holds mcp/")
-    parser.add_argument(
-        "--only", nargs="+", metavar="NAME", help="random_lcp, grid_lcp, layers, or models' names"
-    )
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="the rows' names, or layers")
     parser.add_argument(
         "--repeats", type=int, default=3, help="of each small model, and half those of a layer"
     )
     options = parser.parse_args(arguments)
     paths = sorted((options.data / "mcp").glob("*.json")) if options.data else []
     cases = {path.stem: (partial(economic_model, path), options.repeats) for path in paths}
-    for build in (random_lcp, grid_lcp):
-        against_cold_solve("", partial(build, 2000), 1)  # loads the kernels
+    for build in (banded_lcp, random_lcp, grid_lcp):
+        against_cold_solve("", partial(build, LCP_SIZE // 20), 1)  # loads the kernels
         cases[build.__name__] = partial(build, LCP_SIZE), 1
     wanted = options.only or [*cases, "layers"]
     if rows := [against_cold_solve(name, *case) for name, case in cases.items() if name in wanted]:

@@ -6,6 +6,7 @@ Each takes a `Maker` and returns a problem with a unique, differentiable solutio
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import fbhf_model as fm
 
@@ -99,6 +100,19 @@ _penalty("kron", (2, 2), lambda m, x: cp.sum_squares(cp.kron(m.normal(2, 3), x) 
 _penalty("convolution", 4, lambda m, x: cp.sum_squares(cp.convolve(m.normal(3), x) - 1))
 _penalty("running_sum", 101, lambda m, x: cp.sum_squares(m.positive() * cp.cumsum(m.positive() * x) - 1))
 
+_penalty(
+    "matrix_free",
+    4,
+    lambda m, x: (
+        m.positive() * cp.norm1(fm.linear(aslinearoperator(np.tri(3, 4)), m.positive() * x) - m.normal(3))
+    ),
+)
+_penalty("batched_product", (2, 2, 2), lambda m, x: cp.sum_squares(m.normal(2, 3, 2) @ x - m.normal(3, 1)))
+_penalty(
+    "functions_of_parameters", 4, lambda m, x: cp.sum_squares(cp.diag(m.normal(4)) @ x + cp.norm(m.normal(3)))
+)
+
+_set("infinite_bounds", 4, lambda m, x: [x <= m.positive() * np.array([np.inf, 0.1, 0.1, np.inf])])
 _set("box", 8, lambda m, x: [x >= -m.positive(8), m.positive() * x <= m.positive()])
 _set(
     "polyhedron",

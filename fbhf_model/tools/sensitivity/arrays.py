@@ -56,7 +56,8 @@ def random_direction(parameter: cp.Parameter, generator: np.random.Generator) ->
 def as_gradient(parameter: cp.Parameter, parts: list[Any]) -> Any:
     """Their sum, as an array unless the parameter is a large sparse matrix."""
     if not _is_sparse(parameter):
-        return np.asarray(_allowed(parameter, sum(map(dense, parts), np.zeros(parameter.shape))))
+        total = np.asarray(sum(map(dense, parts), np.zeros(parameter.shape)))
+        return _allowed(parameter, total) if total.ndim else total
     total = sum((_allowed(parameter, part) for part in parts), 0 * _pattern(parameter))
     return total.toarray() if parameter.size <= _LARGEST_DENSE_GRADIENT else total
 

@@ -1,5 +1,6 @@
 """Products, each with its transposes in either factor."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ def gathered(weights: Any, shape: tuple[int, ...]) -> Any:
 def _times(a: Any, b: Any) -> Any:
     """An infinite bound that does not move has no effect."""
     product = np.asarray(dense(a) * dense(b))
-    return np.where(np.isnan(product), 0.0, product)
+    return np.where(np.isnan(product), 0.0, product) if product.ndim or math.isnan(product) else product
 
 
 MULTIPLY = Bilinear(

@@ -29,7 +29,7 @@ _NOT_UNIQUE = "The solution is not unique, so not all of it has a derivative." +
 _MULTIPLIERS = "The multipliers are not unique, so not all of them have a derivative." + _LEAST_SQUARES
 _KINK = "The solution is not differentiable here: it is on a kink."
 _SAME_RATE = 1e-4  # relative; a search on curved cones finds a one-sided rate no better
-_MOST_POLISHED_WORK = 1e5  # per product; a larger matrix-free model would pay for a whole second solve
+_POLISHED = 1e-4  # the relative residual above which a derivative's digits are in doubt
 _SHORT_CALLS = 1500  # unknowns, up to which BLAS's threads cost more than they save
 
 
@@ -51,21 +51,13 @@ class Sensitivity:
                 )
             metric = Metric.at(work, jacobian, snapshot.x, snapshot.y)
             point = Point(work, metric, snapshot.x, snapshot.y)
-            here = Linearisation(work, metric, point, jacobian, snapshot.leaning)
-            cheap = here.system.factorised or (here.system.matrix.work <= _MOST_POLISHED_WORK)
-            self._here = here = here.polished() if cheap else here
+            self._here = here = Linearisation(work, metric, point, jacobian, snapshot.leaning).polished()
             self._drift = Drift(snapshot, here.point.x, here.point.y, metric.steps)
 
     @cached_property
     def _variables(self) -> list[cp.Variable]:
         model = self._snapshot.model
         return [variable for variable in model.variables if variable not in model.hidden]
-
-    @cached_property
-    def _parameters(self) -> dict[cp.Parameter, None]:
-        """A dropped condition may hold some that the compiler never met."""
-        dropped = self._solution.problem.parameters() if self._snapshot.model.conditions else ()
-        return dict.fromkeys([*self._snapshot.parameters, *dropped])
 
     def jacobian(self, output: Any, parameter: cp.Parameter) -> np.ndarray:
         """The derivative of a variable, an expression or a constraint's multiplier.
@@ -114,7 +106,7 @@ class Sensitivity:
 
     def backward(self, weights: Mapping[Any, Any]) -> dict[cp.Parameter, Any]:
         """Each parameter's gradient of the sum of `weights[x] * x`. Keys may be expressions and constraints too."""
-        return self.gradients(weights, list(self._parameters))
+        return self.gradients(weights, list(self._snapshot.parameters))
 
     def gradients(
         self, weights: Mapping[Any, Any], parameters: list[cp.Parameter]
@@ -183,6 +175,8 @@ class Sensitivity:
             warn(message)
         for atom in self._drift.kinks[:1]:
             warn(f"The solution may not be differentiable here: {label(atom)} is on its kink.")
+        if self._here.point.residual > _POLISHED:
+            warn("The derivative may be inaccurate, because the solution is. Solve with a smaller tol.")
         if not self._here.system.converged:
             warn("The derivative may be inaccurate: its linear system was not solved to full accuracy.")
 
@@ -192,15 +186,17 @@ class Sensitivity:
                 raise ModelError(
                     f"A derivative is taken in a cp.Parameter, and {label(parameter)} is not one."
                 )
-            if (
-                not any(parameter in known for known in (self._snapshot.parameters, others))
-                and parameter not in self._parameters
-            ):
+            if parameter not in self._snapshot.parameters and parameter not in others:
                 raise ModelError(f"{parameter.name()} is not one of the problem's parameters.")
             if parameter in self._snapshot.built_in:
                 raise ModelError(
-                    f"There is no derivative in {parameter.name()}: it is a weight of 0 on a power, a logarithm or an "
-                    "exponential, or it is in a term that CVXPY writes in cones with its value built in."
+                    f"There is no derivative in {parameter.name()}: it is inside a quad_form, a perspective or a "
+                    "suppfunc that CVXPY writes in cones, with its value built in."
+                )
+            if parameter in self._snapshot.zero_weights:
+                warn(
+                    f"{parameter.name()} gives a weight of 0 to a power, a logarithm or an exponential. That term was "
+                    "dropped, and the derivative leaves it out too. Use a small positive weight."
                 )
 
     @contextmanager

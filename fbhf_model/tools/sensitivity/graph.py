@@ -23,14 +23,28 @@ POINT, PARAMETERS = 1, 2
 class Cell:
     """`push(tangents)` takes None for an argument that stays. `pull(weights, k)` gives argument k's weights."""
 
-    __slots__ = ("arguments", "product", "pull", "push", "reach", "value")
+    __slots__ = ("arguments", "pull", "push", "reach", "value")
 
     def __init__(self, value: Any, reach: int = 0) -> None:
         self.value, self.reach = value, reach
         self.arguments: Sequence[Cell] = ()
-        self.product: Bilinear | None = None
         self.push: Callable[[list[Any]], Any]
         self.pull: Callable[[Any, int], Any]
+
+
+class _Product(Cell):
+    __slots__ = ("rule",)
+    rule: Bilinear
+
+    def push(self, tangents: list[Any]) -> Any:  # type: ignore[override]
+        (a, b), (da, db), value = self.arguments, tangents, self.rule.value
+        if da is None:
+            return value(a.value, db)
+        return value(da, b.value) if db is None else value(da, b.value) + value(a.value, db)
+
+    def pull(self, weights: Any, position: int) -> Any:  # type: ignore[override]
+        a, b = self.arguments
+        return (self.rule.right if position else self.rule.left)(weights, a.value, b.value)
 
 
 Sweep = dict[Cell, Any]
@@ -84,28 +98,19 @@ class Graph:
         """How `tangents` change the weights that each product hands down: a second derivative, once pulled."""
         changes: Sweep = {}
         for cell, own in weights.items():
-            if cell.product is not None:
+            if type(cell) is _Product and cell.reach:
                 a, b = cell.arguments
                 if a.reach & reach and b in tangents:
-                    add_to(changes, a, cell.product.left(own, a.value, tangents[b]))
+                    add_to(changes, a, cell.rule.left(own, a.value, tangents[b]))
                 if b.reach & reach and a in tangents:
-                    add_to(changes, b, cell.product.right(own, tangents[a], b.value))
+                    add_to(changes, b, cell.rule.right(own, tangents[a], b.value))
         return changes
 
     def product(self, rule: Bilinear, a: Cell, b: Cell) -> Cell:
-        def push(tangents: list[Any]) -> Any:
-            da, db = tangents
-            if da is None:
-                return rule.value(a.value, db)
-            return (
-                rule.value(da, b.value) if db is None else rule.value(da, b.value) + rule.value(a.value, db)
-            )
-
-        def pull(weights: Any, position: int) -> Any:
-            return (rule.right if position else rule.left)(weights, a.value, b.value)
-
-        cell = self.step(rule.value(a.value, b.value), (a, b), push, pull)
-        cell.product = rule if cell.reach else None
+        cell = _Product(rule.value(a.value, b.value), a.reach | b.reach)
+        if cell.reach:
+            cell.arguments, cell.rule = (a, b), rule
+            self._cells.append(cell)
         return cell
 
     def linear(self, cell: Cell, apply: Callable[[Any], Any], transposed: Callable[[Any], Any]) -> Cell:

@@ -49,19 +49,25 @@ def one_sided(
     metric, point = here.metric, here.point
     drift, shift = moved(point.y)
     dx, dy = here.solve(drift, shift)
-    unique = not here.undetermined[0][own].any()
+    unique = not here.ambiguous[own].any()
     if here.smooth or not (bent := here.bent_rows(dx, dy, shift)).any():
         return OneSided(dx, unique)
-    ahead = _piece_ahead(here, point.y, drift, shift)
+    length = _MOVE / max(
+        metric.size(dx, shift), metric.size(dx, metric.steps * dy), peak(metric.primal * drift) / metric.slope
+    )
+    ahead = _piece_ahead(here, point.y, length * drift, length * shift)
     if ahead is not None and metric.size(0 * dx, metric.steps * (ahead.point.y - point.y)) > _JUMP:
         # The direction has picked other multipliers, on which the drift depends.
         drift, shift = moved(ahead.point.y)
-        ahead = _piece_ahead(here, ahead.point.y, drift, shift)
-    jumped = ahead is not None and metric.size((ahead.point.x - point.x) * own, 0 * dy) > _JUMP
-    if ahead is None or (jumped and unique):
+        ahead = _piece_ahead(here, ahead.point.y, length * drift, length * shift)
+    if ahead is None:
         return OneSided(dx, unique, found=False)
-    unique = not jumped and not ahead.undetermined[0][own].any()
-    return OneSided(ahead.solve(drift, shift)[0], unique, curved=not _is_polyhedral(here.work, bent))
+    rate = ahead.solve(drift, shift)[0]
+    jumped = metric.size((ahead.point.x - point.x - length * rate) * own, 0 * dy) > _JUMP
+    if jumped and unique:
+        return OneSided(dx, unique, found=False)
+    unique = not jumped and not ahead.ambiguous[own].any()
+    return OneSided(rate, unique, curved=not _is_polyhedral(here.work, bent))
 
 
 def _is_polyhedral(work: Workspace, rows: np.ndarray) -> bool:
@@ -73,19 +79,14 @@ def _is_polyhedral(work: Workspace, rows: np.ndarray) -> bool:
 def _piece_ahead(here: Linearisation, y: Vector, drift: Vector, shift: Vector) -> Linearisation | None:
     """None if the moved conditions have no solution. The search starts from the multipliers y."""
     metric, x, problem = here.metric, here.point.x, here.work.problem
-    dx, dy = here.solve(drift, shift)
-    size = max(
-        metric.size(dx, shift), metric.size(dx, metric.steps * dy), peak(metric.primal * drift) / metric.slope
-    )
-    length = _MOVE / size
-    offset = here.work.operator(x) - here.jacobian.apply(x) + length * drift
+    offset = here.work.operator(x) - here.jacobian.apply(x) + drift
     moved = replace(
         problem,
         offset=offset,
         psd=LinearMap(here.jacobian.shape),
         linear=here.jacobian,
         terms=(),
-        b=problem.b + length * shift,
+        b=problem.b + shift,
         optimisation=False,
         maximised=None,
     )

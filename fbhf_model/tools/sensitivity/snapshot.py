@@ -26,7 +26,9 @@ from ...compiler.affine.entries import Entries
 from ...compiler.affine.parametric import Live, is_live, now
 from ...compiler.compiled import Compiled
 from ...compiler.convex.convex_terms import Piece, Use, batches, label_of_all
+from ...expressions.cvxpy_internals import stored_value
 from ...expressions.errors import ModelError
+from ...expressions.walking import parameters_of
 from ...solving.session import Session
 from ...solving.starts import LastSolve
 
@@ -55,6 +57,10 @@ class Snapshot:
         self._values.update((source, source.value) for _, source in constants._parameters.values())
         self._sources = dict(constants._parameters.values())
         self.parameters = {parameter: source.value for parameter, source in self._sources.items()}
+        # The compiler never met a condition that was dropped for a fixed entry.
+        dropped = [c.value for c in self.model.conditions if id(c.value) not in self._extractor.survey._facts]
+        for parameter in parameters_of(*dropped):
+            self.parameters.setdefault(parameter, copy(stored_value(parameter)))
         self.duals = {id(dual.constraint): dual for dual in compiled.collected.duals}
         self._compiled = copy(compiled)
         projections = self.parts.projections  # which are taken apart into their rows again
@@ -90,16 +96,20 @@ class Snapshot:
 
     @cached_property
     def built_in(self) -> set[cp.Parameter]:
-        """The parameters whose values the compiler copied into cones, or for which it dropped a term."""
-        waiting = [
-            inputs[0]
-            for result, function, inputs, _, decision in self._record
-            if result is None
-            and (np.any(decision) if function is np.equal else "_in_cones" in function.__qualname__)
-        ]
-        behind = set(waiting)
-        for result, _, _, sources, _ in reversed(self._record if waiting else ()):
-            behind.update(sources if result in behind else ())
+        """The parameters whose values were copied into cones."""
+        return self._behind(lambda function, _: "_in_cones" in getattr(function, "__qualname__", ""))
+
+    @cached_property
+    def zero_weights(self) -> set[cp.Parameter]:
+        """The parameters for whose values the compiler dropped a term."""
+        return self._behind(lambda function, decision: function is np.equal and decision.any())
+
+    def _behind(self, test: Callable[[Any, Any], bool]) -> set[cp.Parameter]:
+        """The parameters on which those of the compiler's decisions rest that pass the test."""
+        behind = set()
+        for result, function, _, sources, decision in reversed(self._record):
+            if result in behind or (result is None and test(function, decision)):
+                behind.update(sources)
         return {parameter for parameter, source in self._sources.items() if source in behind}
 
     @contextmanager

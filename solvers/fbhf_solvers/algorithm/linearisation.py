@@ -29,6 +29,7 @@ _SAME_SLOPES = 1e-6  # the relative change under which a factorisation is kept
 _MOST_NEWTON_STEPS = 12
 _SMALL = 600  # unknowns and rows, up to which arrays are quicker to assemble than maps
 _LEAST_SIZE = 1e-6  # of the points against the multipliers, and the reverse: either may vanish at a solution
+_LEAST_REACH = 1e-4  # of the distance over which the operator could change by its own size
 _BENT = 1e-5  # the relative mismatch that shows a direction to leave the piece on which it was found
 
 
@@ -45,10 +46,17 @@ class Metric:
 
     @staticmethod
     def at(work: Workspace, jacobian: LinearMap, x: Vector, y: Vector) -> "Metric":
-        scaling = equilibrate(jacobian, work.symmetric, work.problem.K, work.g, work.h)
+        K = work.problem.K
+        terms = np.abs(work.operator(x)) + jacobian.magnitudes(np.abs(x)) + K.T.magnitudes(np.abs(y))
+        steepest = peak(jacobian.magnitudes(np.ones(x.size), True))
+        least = _LEAST_REACH * peak(terms) / steepest if steepest else 0.0
+        if (
+            least
+        ):  # an entry with hardly any curvature, such as an empty road's flow, would get an enormous unit
+            jacobian = jacobian + LinearMap.diagonal(terms / max(peak(x), least))
+        scaling = equilibrate(jacobian, work.symmetric, K, work.g, work.h)
         primal, dual = scaling.primal, scaling.dual
-        length = peak(x / primal)
-        slope = max(peak(y / dual), peak(primal * work.operator(x)), peak(primal * jacobian.apply(x)))
+        length, slope = max(peak(x / primal), least / peak(primal)), peak(primal * terms)
         length, slope = length or slope or 1.0, slope or length or 1.0
         return Metric(primal, dual, max(length, _LEAST_SIZE * slope), max(slope, _LEAST_SIZE * length))
 
@@ -154,7 +162,7 @@ class Linearisation:
             rows, D = A.toarray()[kept][:, free], self._slopes.toarray()[kept][:, kept]
             top = [self.jacobian.toarray()[free][:, free], rows.T]
             array = np.block([top, [rows - D @ rows, -D * steps]]) * units * units[:, None]
-            return least_squares(LinearMap.of(Dense(array)), units)
+            return least_squares(LinearMap.of(Dense(array)), units, free.size)
         to_x = _spreading(free, work.n, units, 0)
         matrix = to_x.T @ (self.jacobian @ to_x)
         if kept.size:
@@ -164,9 +172,9 @@ class Linearisation:
             matrix = LinearMap.sum(
                 [matrix, rows.T, rows, -(pick.T @ self._slopes.tomap() @ pick @ (rows + weights))]
             )
-        return least_squares(matrix, units)
+        return least_squares(matrix, units, free.size)
 
-    def solve(self, drift: Vector, shift: Vector) -> tuple[Vector, Vector]:
+    def solve(self, drift: Vector, shift: Vector, roughly: bool = False) -> tuple[Vector, Vector]:
         """dx and dy, from r and s."""
         A, free = self.work.problem.K, self._free.size
         dx, dy = np.zeros(self.work.n), np.zeros(self.work.m)
@@ -175,7 +183,9 @@ class Linearisation:
         right = np.concatenate(
             [(drift + self.jacobian.apply(dx))[self._free], (rows - self._slopes.apply(rows))[self._kept]]
         )
-        solution = -self._units * self.system.solve(self._units * right)
+        solution = -self._units * (self.system.solve_roughly if roughly else self.system.solve)(
+            self._units * right
+        )
         dx[self._free], dy[self._kept] = solution[:free], solution[free:]
         left = drift + self.jacobian.apply(dx) + A.T.apply(dy)
         dy[self._pivots] = -left[self._settled] / self._coefficients
@@ -221,6 +231,14 @@ class Linearisation:
         probe = _probe(self.work.m)[::-1] / self.metric.dual
         return np.abs(self._sides[0].apply(probe) - self._sides[1].apply(probe)) * self.metric.dual > _BENT
 
+    @cached_property
+    def ambiguous(self) -> Vector:
+        """The entries of dx that are free here, or with every kink tight, as at the edge of a set of solutions."""
+        if not (self.system.factorised and self._kinked.any()):
+            return self.undetermined[0]
+        tight = Linearisation(self.work, self.metric, self.point, self.jacobian, np.abs(self.leaning))
+        return self.undetermined[0] + tight.undetermined[0]
+
     @property
     def smooth(self) -> bool:
         """True if no direction can leave this piece of the solution map."""
@@ -243,7 +261,7 @@ class Linearisation:
             point = trial.point
             if point.residual <= _EXACT:
                 break
-            dx, dy = trial.solve(point.imbalance, point.gap)
+            dx, dy = trial.solve(point.imbalance, point.gap, roughly=True)
             moved = Point(work, metric, point.x + dx, point.y + dy)
             jacobian = work.jacobian(moved.x) if moved.residual < np.inf else None
             if jacobian is None:

@@ -6,6 +6,7 @@ are least-squares solutions of least norm.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,19 +16,25 @@ from scipy.linalg import lapack, svd
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, lsqr, splu
 
-from ...runtime.arrays import Vector, peak
+from ...runtime.arrays import Indices, Vector, peak
 from .. import LinearMap
 from ..products import Chain, chain_entries, multiplied_out
 from .elimination import MOST_ENTRIES, Elimination, TooCostly
 from .pieces import triplets
 
 _ALWAYS_DENSE, _LARGEST_DENSE = 400, 6000
-_LARGEST_DECOMPOSED = 1500  # a singular value decomposition then takes seconds
+_LARGEST_DECOMPOSED = 2000  # a singular value decomposition then takes seconds
 _SINGULAR = 1e-11  # the reciprocal condition number below which rounding would spoil five digits
-_DAMPING, _DAMPED_ROUNDS = 1e-8, 3  # the square root of rounding, since the damped system squares it
+_SHIFT, _SHIFTED_ROUNDS = 10 * _SINGULAR, 3  # each round shrinks the shift's bias
 _WIDEST_SCALE = 1e6  # a row that is smaller still holds only rounding errors
-_ACCURACY = 1e-11
+_ACCURACY, _ROUGH_ACCURACY = 1e-11, 1e-6
+_QUICK_STEPS, _SWEEPS = 1000, 20  # a Krylov method's limits: if factors are an option, and else per unknown
 _USUAL_PRODUCTS = 5000  # that a Krylov method takes, against which a factorisation is weighed
+_PATIENCE = 10.0  # seconds; a factorisation is surer than a Krylov method, and serves every later solve
+_SUPERLU_SLOWNESS = 5  # against the solver's own factorisation, which does not pivot and so cannot serve here
+_WORTH_A_TRIAL = 20_000  # unknowns, from which a few dozen products cost less than an ordering
+_TRIAL_STEPS, _TRIAL_ACCURACY = 25, 1e-2
+_FIRM_PIVOT = 0.01  # of its column, from which a diagonal entry is kept as the pivot
 _LEFT_OVER = 1e-6  # of a random vector, above which it has a part in the null space
 
 
@@ -42,6 +49,10 @@ class LeastSquares(ABC):
     @abstractmethod
     def solve(self, right: Vector, transposed: bool = False) -> Vector: ...
 
+    def solve_roughly(self, right: Vector) -> Vector:
+        """Well enough for a Newton step."""
+        return self.solve(right)
+
     def unexplained(self, right: Vector, adjoint: Vector) -> Vector:
         """The part of `right` in the null space, given the transposed solution. It is 0 where that is rounding."""
         left = right - self.matrix.T.apply(adjoint)
@@ -54,8 +65,11 @@ class LeastSquares(ABC):
         return self.unexplained(probe, self.solve(probe, transposed=True))
 
 
-def least_squares(matrix: LinearMap, units: Vector) -> LeastSquares:
-    """`matrix` is diag(units) M diag(units). Where a dense method can, it measures norms in the units of M."""
+def least_squares(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares:
+    """`matrix` is diag(units) M diag(units), and its unknowns after the first `primal` are multipliers.
+
+    A dense method measures norms in the units of M.
+    """
     size = units.size
     if size <= _ALWAYS_DENSE:
         return _Dense(matrix, units)
@@ -63,13 +77,26 @@ def least_squares(matrix: LinearMap, units: Vector) -> LeastSquares:
         return _Krylov(matrix)
     if size <= _LARGEST_DENSE and matrix.work > 0.02 * size**2:
         return _Dense(matrix, units)
+    if size >= _WORTH_A_TRIAL:
+        krylov = _Krylov(matrix, lambda: _factorised(matrix, units, primal))
+        if krylov.is_quick():
+            return krylov
+    return _factorised(matrix, units, primal) or _Krylov(matrix)
+
+
+def _factorised(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares | None:
+    """None if it would take too long."""
+    seconds = (_PATIENCE + 1e-9 * _USUAL_PRODUCTS * matrix.work) / _SUPERLU_SLOWNESS
     try:
         lifted = _lifted(matrix)
-        seconds = 1.0 + 1e-9 * _USUAL_PRODUCTS * matrix.work
-        pattern = Elimination(lifted.shape[0], *triplets(lifted)[:2], False, 0.1 * seconds)
+        pattern = Elimination(lifted.shape[0], *triplets(lifted)[:2], False, seconds)
     except TooCostly:
-        return _Krylov(matrix)
-    return _Sparse(matrix, lifted, units) if pattern.cost.factor_seconds < seconds else _Krylov(matrix)
+        return None
+    if pattern.cost.factor_seconds > seconds:
+        return None
+    if (sparse := _Sparse(matrix, lifted, pattern._order, primal)).converged:
+        return sparse
+    return _Dense(matrix, units) if units.size <= _LARGEST_DECOMPOSED else None
 
 
 def _balance(matrix: Any) -> tuple[Vector, Vector]:
@@ -148,65 +175,78 @@ def _lifted(matrix: LinearMap) -> sp.csr_array:
 
 
 class _Sparse(LeastSquares):
-    def __init__(self, matrix: LinearMap, lifted: sp.csr_array, units: Vector) -> None:
-        super().__init__(matrix)
-        self._rows, self._columns = _balance(lifted)
-        self._lifted = sp.csc_array(lifted * self._rows[:, None] * self._columns)
-        self._lifted.eliminate_zeros()
-        self._dense: _Dense | None = None
-        self._factors = self._regular_factors()
-        self._damped = self._factors is None
-        if not self._damped:
-            self.null_vector = np.zeros(units.size)
-        elif units.size <= _LARGEST_DECOMPOSED:
-            self._dense = _Dense(matrix, units)
-            self.null_vector = self._dense.null_vector
-        else:
-            damping = _DAMPING * sp.eye_array(lifted.shape[0])
-            self._factors = splu(
-                sp.block_array([[damping, self._lifted], [self._lifted.T, -damping]]).tocsc()
-            )
+    """A singular matrix is shifted as a proximal step would shift it, and the shift's effect is filtered out.
 
-    def _regular_factors(self) -> Any:
-        """None if the matrix is singular, which one step of inverse iteration shows."""
-        size = self._lifted.shape[0]
-        if structural_rank(self._lifted) < size:  # on which SuperLU may read out of bounds
-            return None
+    That gives the least-squares solution for a monotone model. For most others it gives one that is exact
+    wherever there is an exact one, and `converged` is False if it does not.
+    """
+
+    def __init__(self, matrix: LinearMap, lifted: sp.csr_array, order: Indices, primal: int) -> None:
+        """`order` keeps the factors sparse if the pivots stay on the diagonal."""
+        super().__init__(matrix)
+        size, self._order, self._shift = matrix.shape[0], order, None
+        probe = np.random.default_rng(0).standard_normal(size)
+        if self._factor(lifted):
+            grown = self._factors.solve(np.resize(probe, order.size))
+            if peak(self._factors.solve(grown / peak(grown), "T")) < 1 / _SINGULAR:
+                self.null_vector = np.zeros(size)
+                return
+        self._shift = np.where(np.arange(size) < primal, _SHIFT, -_SHIFT)
+        self.converged = self._factor(
+            lifted + sp.diags_array(np.append(self._shift, np.zeros(order.size - size)))
+        )
+        if self.converged:
+            image = matrix.apply(probe)
+            self.converged = peak(image - matrix.apply(self.solve(image))) <= _LEFT_OVER * peak(image)
+
+    def _factor(self, lifted: sp.csr_array) -> bool:
+        """False if the matrix is exactly singular."""
+        lifted = lifted[self._order][:, self._order]
+        self._rows, self._columns = _balance(lifted)
+        balanced = sp.csc_array(lifted * self._rows[:, None] * self._columns)
+        balanced.eliminate_zeros()
+        if structural_rank(balanced) < self._order.size:  # on which SuperLU may read out of bounds
+            return False
         try:
-            factors = splu(self._lifted)
+            if (np.abs(balanced.diagonal()) >= _FIRM_PIVOT).all():
+                self._factors = splu(balanced, "NATURAL", _FIRM_PIVOT, options={"SymmetricMode": True})
+            else:
+                self._factors = splu(balanced)
         except RuntimeError:
-            return None
-        grown = factors.solve(np.random.default_rng(0).standard_normal(size))
-        return factors if peak(factors.solve(grown / peak(grown), "T")) < 1 / _SINGULAR else None
+            return False
+        return True
+
+    def _substituted(self, right: Vector, transposed: bool) -> Vector:
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        padded, solution = np.append(right, np.zeros(before.size - right.size)), np.empty(before.size)
+        solution[self._order] = after * self._factors.solve(before * padded[self._order], "NT"[transposed])
+        return solution[: right.size]
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
-        if self._dense is not None:
-            return self._dense.solve(right, transposed)
-        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        padded = before * np.append(right, np.zeros(before.size - right.size))
-        if self._damped:
-            return (after * self._undamped(padded, transposed))[: right.size]
-        return (after * self._factors.solve(padded, "T" if transposed else "N"))[: right.size]
-
-    def _undamped(self, right: Vector, transposed: bool) -> Vector:
-        """Tikhonov's solution, corrected for its bias."""
-        matrix, zeros = self._lifted.T if transposed else self._lifted, np.zeros(right.size)
-
-        def tikhonov(side: Vector) -> Vector:
-            halves = np.split(
-                self._factors.solve(np.concatenate([zeros, side] if transposed else [side, zeros])), 2
-            )
-            return halves[0 if transposed else 1]
-
-        solution = zeros
-        for _ in range(_DAMPED_ROUNDS):
-            # Rounding sends what cannot be fitted into the null space, and the product takes it out again.
-            solution = solution + tikhonov(matrix @ tikhonov(right - matrix @ solution))
+        if self._shift is None:
+            return self._substituted(right, transposed)
+        matrix, solution = self.matrix.T if transposed else self.matrix, np.zeros(right.size)
+        for _ in range(_SHIFTED_ROUNDS):
+            left = right - matrix.apply(solution)
+            for _ in range(2):  # the null space's part, which the factors would magnify; then its rounding
+                left = left - self._shift * self._substituted(left, transposed)
+            step = self._substituted(left, transposed)
+            solution += step - self._substituted(self._shift * step, transposed)
         return solution
+
+
+def _operator(matrix: LinearMap) -> LinearOperator:
+    return LinearOperator(matrix.shape, matrix.__matmul__, matrix.T.__matmul__, dtype=float)
 
 
 class _Krylov(LeastSquares):
     factorised = False
+
+    def __init__(self, matrix: LinearMap, otherwise: Callable[[], LeastSquares | None] | None = None) -> None:
+        """`otherwise` gives what takes over if the method turns out to be slow."""
+        super().__init__(matrix)
+        self._otherwise = otherwise
+        self._instead: LeastSquares | None = None
 
     @cached_property
     def _nearly_symmetric(self) -> bool | None:
@@ -218,25 +258,56 @@ class _Krylov(LeastSquares):
             return None
         return bool(2 * np.linalg.norm(image - mirrored) < np.linalg.norm(image + mirrored))
 
+    def is_quick(self) -> bool:
+        """Whether a few steps reduce a random residual well."""
+        probe, operator = (
+            np.random.default_rng(0).standard_normal(self.matrix.shape[0]),
+            _operator(self.matrix),
+        )
+        if self._nearly_symmetric:
+            solution = bicgstab(operator, probe, rtol=_TRIAL_ACCURACY, maxiter=_TRIAL_STEPS)[0]
+        else:
+            solution = lsqr(operator, probe, atol=0, btol=_TRIAL_ACCURACY, iter_lim=_TRIAL_STEPS)[0]
+        return bool(np.linalg.norm(probe - self.matrix @ solution) <= _TRIAL_ACCURACY * np.linalg.norm(probe))
+
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
-        """LSQR copes with any matrix, but squares the condition number of a definite one."""
-        matrix, size, scale = self.matrix.T if transposed else self.matrix, right.size, peak(right)
-        if not scale:
-            return np.zeros(size)
-        right = right / scale
-        operator = LinearOperator(matrix.shape, matrix.__matmul__, matrix.T.__matmul__, dtype=float)
-        if self._nearly_symmetric is not False:
-            method = bicgstab if self._nearly_symmetric else gcrotmk
-            solution = method(operator, right, rtol=0.1 * _ACCURACY, maxiter=200 + 10 * math.isqrt(size))[0]
-            solved = np.linalg.norm(right - matrix @ solution) <= 100 * _ACCURACY * np.linalg.norm(right)
-            if solved or self._nearly_symmetric is None:
-                self.converged &= bool(solved)
+        return self._solved(right, transposed, _ACCURACY)
+
+    def solve_roughly(self, right: Vector) -> Vector:
+        return self._solved(right, False, _ROUGH_ACCURACY)
+
+    def _solved(self, right: Vector, transposed: bool, accuracy: float) -> Vector:
+        if not (scale := peak(right)):
+            return np.zeros(right.size)
+        if self._instead is None:
+            matrix = self.matrix.T if transposed else self.matrix
+            steps = _QUICK_STEPS if self._otherwise else _SWEEPS * right.size
+            solution, converged = self._iterated(matrix, right / scale, accuracy, steps)
+            if converged or self._otherwise is None:
+                self.converged &= converged
                 return scale * solution
-        solution, reason = lsqr(
-            operator, right, atol=0.01 * _ACCURACY, btol=_ACCURACY, conlim=0, iter_lim=20 * size
-        )[:2]
-        self.converged &= reason != 7
-        return scale * solution
+            self._instead = self._otherwise() or _Krylov(self.matrix)
+        solution = self._instead.solve(right, transposed)
+        self.converged &= self._instead.converged
+        return solution
+
+    def _iterated(self, matrix: LinearMap, right: Vector, accuracy: float, steps: int) -> tuple[Vector, bool]:
+        """LSQR copes with any matrix, but squares the condition number of a definite one."""
+        operator = _operator(matrix)
+        if self._nearly_symmetric is not False:
+            method, enough = (
+                bicgstab if self._nearly_symmetric else gcrotmk,
+                200 + 10 * math.isqrt(right.size),
+            )
+            solution = method(operator, right, rtol=0.1 * accuracy, maxiter=min(steps, enough))[0]
+            # The residual that the method carries along drifts from the true one.
+            solved = np.linalg.norm(right - matrix @ solution) <= 100 * accuracy * np.linalg.norm(right)
+            if solved or self._nearly_symmetric is None:
+                return solution, bool(solved)
+        solution, _, taken = lsqr(
+            operator, right, atol=0.01 * accuracy, btol=accuracy, conlim=0, iter_lim=steps
+        )[:3]
+        return solution, taken < steps
 
     @cached_property
     def null_vector(self) -> Vector:

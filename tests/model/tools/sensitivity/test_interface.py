@@ -206,3 +206,25 @@ def test_a_dense_row_and_a_rank_one_term_do_not_fill_the_system():
     problem = fm.VariationalInequality(x + cp.sum(x) / n - t, x, [cp.norm(x) <= radius, cp.sum(x) == 0])
     problem.solve()
     assert fm.sensitivity(problem).jacobian(x, radius) == pytest.approx(x.value, abs=1e-6)
+
+
+def test_a_system_that_only_seems_easy_for_a_krylov_method():
+    n = 40_000
+    diagonal = np.append(np.geomspace(1e-7, 1e-2, 3), np.ones(n - 3))
+    turn = sp.kron(sp.eye_array(n // 2), [[0.6, 0.8], [-0.8, 0.6]])
+    M, x, t = (
+        turn.T @ sp.diags_array(diagonal) @ turn,
+        cp.Variable(n, value=np.ones(n)),
+        cp.Parameter(value=1.0),
+    )
+    problem = fm.VariationalInequality(M @ x - t * (M @ np.ones(n)), x)
+    problem.solve()
+    assert fm.sensitivity(problem).backward({x: 1.0})[t] == pytest.approx(n)
+
+
+def test_a_parameter_of_a_dropped_condition_has_no_effect():
+    x, t, unused = cp.Variable(2), cp.Parameter(value=2.0), cp.Parameter(value=1.0)
+    conditions = [fm.perp(x[0] ** 3 == unused, x[0]), fm.perp(x[1] == 3 * x[0], x[1])]
+    problem = fm.ComplementarityProblem(conditions, fixed=[x[0] == t])
+    problem.solve()
+    assert fm.sensitivity(problem).backward({x: 1.0}) == {t: pytest.approx(4.0), unused: 0.0}

@@ -167,3 +167,20 @@ def test_the_tip_of_a_cone_and_a_kink_in_an_operator_are_warned_of():
     d = sensitivity(fm.VariationalInequality(x - cp.maximum(t, 0.8), x))
     with pytest.warns(UserWarning, match="maximum"):
         assert d.jacobian(x[0], t) == pytest.approx([0, 0])
+
+
+def test_the_edge_of_a_set_of_solutions_is_not_unique():
+    """Nothing is traded, so any price from the buyer's 1 to the seller's 2 clears the market."""
+    price, sold, bought = cp.Variable(value=2.0), cp.Variable(value=0.0), cp.Variable(value=0.0)
+    cost = cp.Parameter(value=2.0)
+    conditions = [fm.perp(cost + sold >= price, sold >= 0), fm.perp(price >= 1 - bought, bought >= 0)]
+    d = sensitivity(fm.ComplementarityProblem([*conditions, fm.perp(sold == bought, price)]))
+    with pytest.warns(UserWarning, match="not unique"):
+        assert d.forward({cost: -1.0})[sold] == pytest.approx(0.0, abs=1e-9)
+
+
+def test_a_term_that_a_weight_of_zero_removes_is_warned_of():
+    x, shares = cp.Variable(2, nonneg=True), cp.Parameter(2, nonneg=True, value=[2.0, 0.0])
+    d = sensitivity(cp.Problem(cp.Maximize(shares @ cp.log(x) - cp.sum(x))))
+    with pytest.warns(UserWarning, match="weight of 0"):
+        assert d.backward({x: 1.0})[shares][0] == pytest.approx(1.0)
