@@ -8,7 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fbhf_solvers.algorithm.linearisation import Linearisation, Metric, Point
+from fbhf_solvers.algorithm.linearisation import Linearisation
+from fbhf_solvers.algorithm.solution_point import Metric, Point
 from fbhf_solvers.problem.workspace import Workspace
 from fbhf_solvers.runtime.arrays import Vector
 from fbhf_solvers.runtime.blas_threads import one_thread

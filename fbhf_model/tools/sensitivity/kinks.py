@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fbhf_solvers import resolvents
-from fbhf_solvers.algorithm.linearisation import Linearisation, Point
+from fbhf_solvers.algorithm.linearisation import Linearisation
+from fbhf_solvers.algorithm.solution_point import Point
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.options import Options

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fbhf_solvers.algorithm.linearisation import Point
+from fbhf_solvers.algorithm.solution_point import Point
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.convex import kinds

@@ -41,6 +41,11 @@ def last_solve(session: Session) -> tuple[Compiled, LastSolve, bool] | None:
     return compiled, last, work is not None and work.problem is compiled.problem and not compiled.changes()
 
 
+def finished(session: Session) -> bool:
+    """True if the backend's latest solve was optimal. One that raised leaves the status of the solve before it."""
+    return session.solver._last is not None
+
+
 def conditions_of(problem: Any) -> Any:
     """The `perp` conditions and equations of one of our problems, or None."""
     return getattr(problem, "_conditions", None)

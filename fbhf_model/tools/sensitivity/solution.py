@@ -14,9 +14,9 @@ from ...expressions.cvxpy_internals import dense_value, save_value, values_kept
 from ...expressions.errors import ModelError
 from ...expressions.values import dense
 from ...solving.messages import breakdown_as_solver_error
-from ...solving.solve import session_of
+from ...solving.solve import convex_form, session_of
 from ...solving.starts import warm_start
-from .snapshot import Snapshot, last_solve
+from .snapshot import Snapshot, finished, last_solve
 
 _SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 _CHANGED = (
@@ -36,12 +36,22 @@ def solution_of(problem: Any) -> Solution:
     if problem.status not in _SOLVED:
         state = "has not been solved" if problem.status is None else f"is {problem.status}"
         raise ModelError(f"A sensitivity needs a solution, and the problem {state}. Solve it first.")
+    if convex_form(problem) is not problem:
+        raise ModelError(
+            "Sensitivities need a real DCP problem. Write a geometric program in logarithms, and a complex "
+            "one in its real and imaginary parts."
+        )
     found = last_solve(session)
     if found is not None and _is_latest(problem, found[0].values(found[1].x)):
         compiled, last, current = found
         if not current:
             raise ModelError(_CHANGED)
-        return Solution(problem, Snapshot(compiled, last.x, last.y))
+        if (
+            finished(session)
+            or problem.status != cp.OPTIMAL
+            or "distance" in problem.solver_stats.extra_stats
+        ):
+            return Solution(problem, Snapshot(compiled, last.x, last.y))
     return Solution(problem, _from_values(problem, session.compiled()))
 
 

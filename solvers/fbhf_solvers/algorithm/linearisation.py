@@ -8,7 +8,6 @@ where D is the derivative of h's resolvent with steps t. Rows with D = 1 are sla
 that holds a single entry of x settles that entry. What is left is one square system.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,69 +15,21 @@ import scipy.sparse as sp
 
 from ..linear import Dense, LinearMap
 from ..linear.products import rows_reached
-from ..linear.systems.least_squares import LeastSquares, least_squares
-from ..problem.scaling import equilibrate
+from ..linear.systems.krylov_solver import LeastSquares
+from ..linear.systems.least_squares import least_squares
 from ..problem.workspace import Workspace
 from ..resolvents.block_sum import BlockSum
-from ..runtime.arrays import Indices, Vector, peak
+from ..runtime.arrays import Indices, Vector
+from .solution_point import Metric, Point
 
 KINK = 1e-8
 """The relative distance within which a polished point counts as on a kink."""
 _EXACT = 1e-11  # the relative residual that needs no polishing
 _SAME_SLOPES = 1e-6  # the relative change under which a factorisation is kept
-_MOST_NEWTON_STEPS = 12
+_SAME_INVERSE = 1e-3  # the same, times the condition number: a matrix may be singular at the solution alone
+_MOST_NEWTON_STEPS, _PATIENCE = 12, 3  # an active set often gets worse before it gets right
 _SMALL = 600  # unknowns and rows, up to which arrays are quicker to assemble than maps
-_LEAST_SIZE = 1e-6  # of the points against the multipliers, and the reverse: either may vanish at a solution
-_LEAST_REACH = 1e-4  # of the distance over which the operator could change by its own size
 _BENT = 1e-5  # the relative mismatch that shows a direction to leave the piece on which it was found
-
-
-@dataclass(frozen=True)
-class Metric:
-    """x / primal, dual · rows and y / dual are comparable entry by entry."""
-
-    primal: Vector
-    dual: Vector
-    length: float
-    """The size of the first two."""
-    slope: float
-    """The size of the third, and of primal · F."""
-
-    @staticmethod
-    def at(work: Workspace, jacobian: LinearMap, x: Vector, y: Vector) -> "Metric":
-        K = work.problem.K
-        terms = np.abs(work.operator(x)) + jacobian.magnitudes(np.abs(x)) + K.T.magnitudes(np.abs(y))
-        steepest = peak(jacobian.magnitudes(np.ones(x.size), True))
-        least = _LEAST_REACH * peak(terms) / steepest if steepest else 0.0
-        if (
-            least
-        ):  # an entry with hardly any curvature, such as an empty road's flow, would get an enormous unit
-            jacobian = jacobian + LinearMap.diagonal(terms / max(peak(x), least))
-        scaling = equilibrate(jacobian, work.symmetric, K, work.g, work.h)
-        primal, dual = scaling.primal, scaling.dual
-        length, slope = max(peak(x / primal), least / peak(primal)), peak(primal * terms)
-        length, slope = length or slope or 1.0, slope or length or 1.0
-        return Metric(primal, dual, max(length, _LEAST_SIZE * slope), max(slope, _LEAST_SIZE * length))
-
-    @cached_property
-    def steps(self) -> Vector:
-        return self.length / self.slope / self.dual**2
-
-    def size(self, dx: Vector, rows: Vector) -> float:
-        """Relative to the solution."""
-        return max(peak(dx / self.primal), peak(rows * self.dual)) / self.length
-
-
-class Point:
-    """x, with the pair (u, y) on the graph of ∂h that is nearest to its rows and the given multipliers."""
-
-    def __init__(self, work: Workspace, metric: Metric, x: Vector, y: Vector) -> None:
-        rows, steps, u = work.rows_at(x), metric.steps, np.empty(work.m)
-        self.v = rows + steps * y
-        work.h.prox(self.v, steps, u)
-        self.x, self.u, self.y = x, u, (self.v - u) / steps
-        self.imbalance, self.gap = work.operator(x) + work.problem.K.T.apply(self.y), rows - u
-        self.residual = peak(metric.primal * self.imbalance) / metric.slope + metric.size(0 * x, self.gap)
 
 
 class _Slopes:
@@ -256,10 +207,10 @@ class Linearisation:
     def polished(self) -> "Linearisation":
         """After Newton steps, for as long as they help. It factorises again only if the slopes have changed."""
         best, work, metric = self, self.work, self.metric
-        trial, anchor = self, self.point
+        trial, anchor, failures = self, self.point, 0
         for _ in range(_MOST_NEWTON_STEPS):
             point = trial.point
-            if point.residual <= _EXACT:
+            if point.residual <= min(_EXACT, _SAME_INVERSE / trial.system.condition) or failures > _PATIENCE:
                 break
             dx, dy = trial.solve(point.imbalance, point.gap, roughly=True)
             moved = Point(work, metric, point.x + dx, point.y + dy)
@@ -267,10 +218,9 @@ class Linearisation:
             if jacobian is None:
                 break
             probe = _probe(work.m) / metric.dual
-            change = self._slopes_at(moved, self.leaning).apply(probe) - trial._slopes.apply(probe)
-            same = peak(change * metric.dual) <= _SAME_SLOPES and (
-                not work.nonlinear or metric.size(moved.x - anchor.x, np.zeros(work.m)) <= _SAME_SLOPES
-            )
+            turn = self._slopes_at(moved, self.leaning).apply(probe) - trial._slopes.apply(probe)
+            change = metric.size((moved.x - anchor.x) * bool(work.nonlinear), turn * metric.length)
+            same = change <= min(_SAME_SLOPES, _SAME_INVERSE / trial.system.condition)
             if same and moved.residual > point.residual / 2:
                 break
             if same:
@@ -281,6 +231,8 @@ class Linearisation:
                 trial, anchor = Linearisation(work, metric, moved, jacobian, self.leaning), moved
             if moved.residual <= best.point.residual:
                 best = trial
+            else:
+                failures += 1
         return best
 
 

@@ -1,25 +1,22 @@
 """A square system of any rank, solved with its matrix or with the transpose.
 
-The two solutions are adjoint to rounding, or to `_ACCURACY` by a Krylov method. If the matrix is singular they
+The two solutions are adjoint to rounding, or to about ten digits by a Krylov method. If the matrix is singular they
 are least-squares solutions of least norm.
 """
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, svd
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, lsqr, splu
+from scipy.sparse.linalg import splu
 
 from ...runtime.arrays import Indices, Vector, peak
 from .. import LinearMap
 from ..products import Chain, chain_entries, multiplied_out
 from .elimination import MOST_ENTRIES, Elimination, TooCostly
+from .krylov_solver import LEFT_OVER, Krylov, LeastSquares
 from .pieces import triplets
 
 _ALWAYS_DENSE, _LARGEST_DENSE = 400, 6000
@@ -27,42 +24,11 @@ _LARGEST_DECOMPOSED = 2000  # a singular value decomposition then takes seconds
 _SINGULAR = 1e-11  # the reciprocal condition number below which rounding would spoil five digits
 _SHIFT, _SHIFTED_ROUNDS = 10 * _SINGULAR, 3  # each round shrinks the shift's bias
 _WIDEST_SCALE = 1e6  # a row that is smaller still holds only rounding errors
-_ACCURACY, _ROUGH_ACCURACY = 1e-11, 1e-6
-_QUICK_STEPS, _SWEEPS = 1000, 20  # a Krylov method's limits: if factors are an option, and else per unknown
 _USUAL_PRODUCTS = 5000  # that a Krylov method takes, against which a factorisation is weighed
 _PATIENCE = 10.0  # seconds; a factorisation is surer than a Krylov method, and serves every later solve
 _SUPERLU_SLOWNESS = 5  # against the solver's own factorisation, which does not pivot and so cannot serve here
 _WORTH_A_TRIAL = 20_000  # unknowns, from which a few dozen products cost less than an ordering
-_TRIAL_STEPS, _TRIAL_ACCURACY = 25, 1e-2
 _FIRM_PIVOT = 0.01  # of its column, from which a diagonal entry is kept as the pivot
-_LEFT_OVER = 1e-6  # of a random vector, above which it has a part in the null space
-
-
-class LeastSquares(ABC):
-    factorised = True
-    converged = True
-    """False once a Krylov method has stopped short."""
-
-    def __init__(self, matrix: LinearMap) -> None:
-        self.matrix = matrix
-
-    @abstractmethod
-    def solve(self, right: Vector, transposed: bool = False) -> Vector: ...
-
-    def solve_roughly(self, right: Vector) -> Vector:
-        """Well enough for a Newton step."""
-        return self.solve(right)
-
-    def unexplained(self, right: Vector, adjoint: Vector) -> Vector:
-        """The part of `right` in the null space, given the transposed solution. It is 0 where that is rounding."""
-        left = right - self.matrix.T.apply(adjoint)
-        return np.where(np.abs(left) > _LEFT_OVER * peak(right), left, 0.0)
-
-    @cached_property
-    def null_vector(self) -> Vector:
-        """It is nonzero in the entries that the system does not determine."""
-        probe = np.random.default_rng(0).standard_normal(self.matrix.shape[0])
-        return self.unexplained(probe, self.solve(probe, transposed=True))
 
 
 def least_squares(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares:
@@ -74,14 +40,14 @@ def least_squares(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares
     if size <= _ALWAYS_DENSE:
         return _Dense(matrix, units)
     if not matrix.explicit:
-        return _Krylov(matrix)
+        return Krylov(matrix)
     if size <= _LARGEST_DENSE and matrix.work > 0.02 * size**2:
         return _Dense(matrix, units)
     if size >= _WORTH_A_TRIAL:
-        krylov = _Krylov(matrix, lambda: _factorised(matrix, units, primal))
+        krylov = Krylov(matrix, lambda: _factorised(matrix, units, primal))
         if krylov.is_quick():
             return krylov
-    return _factorised(matrix, units, primal) or _Krylov(matrix)
+    return _factorised(matrix, units, primal) or Krylov(matrix)
 
 
 def _factorised(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares | None:
@@ -122,10 +88,17 @@ class _Dense(LeastSquares):
         self._rows, self._columns = _balance(array)
         array = array * self._rows[:, None] * self._columns
         self._factors, self._swaps, failed = lapack.dgetrf(array)
-        if failed or not lapack.dgecon(self._factors, np.abs(array).sum(axis=0).max())[0] > _SINGULAR:
+        inverse_condition = (
+            0.0 if failed else lapack.dgecon(self._factors, np.abs(array).sum(axis=0).max())[0]
+        )
+        if not inverse_condition > _SINGULAR:
             self._inverse = self._pseudo_inverse(array, units)
         else:
-            self._inverse, self.null_vector = None, np.zeros(units.size)
+            self._inverse, self.null_vector, self.condition = (
+                None,
+                np.zeros(units.size),
+                1 / inverse_condition,
+            )
 
     def _pseudo_inverse(self, array: Vector, units: Vector) -> Vector:
         """The rank is that of the balanced matrix, and the norms are the caller's."""
@@ -136,7 +109,7 @@ class _Dense(LeastSquares):
             weights = (units * scales)[:, None]
             inverse = (inverse - null @ (np.linalg.pinv(weights * null, 1e-15) @ (weights * inverse))).T
         free = np.linalg.norm(right[rank:], axis=0)
-        self.null_vector = np.where(free > _LEFT_OVER, free, 0.0)
+        self.null_vector = np.where(free > LEFT_OVER, free, 0.0)
         return inverse
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
@@ -188,8 +161,8 @@ class _Sparse(LeastSquares):
         probe = np.random.default_rng(0).standard_normal(size)
         if self._factor(lifted):
             grown = self._factors.solve(np.resize(probe, order.size))
-            if peak(self._factors.solve(grown / peak(grown), "T")) < 1 / _SINGULAR:
-                self.null_vector = np.zeros(size)
+            if (condition := peak(self._factors.solve(grown / peak(grown), "T"))) < 1 / _SINGULAR:
+                self.null_vector, self.condition = np.zeros(size), condition
                 return
         self._shift = np.where(np.arange(size) < primal, _SHIFT, -_SHIFT)
         self.converged = self._factor(
@@ -197,7 +170,7 @@ class _Sparse(LeastSquares):
         )
         if self.converged:
             image = matrix.apply(probe)
-            self.converged = peak(image - matrix.apply(self.solve(image))) <= _LEFT_OVER * peak(image)
+            self.converged = peak(image - matrix.apply(self.solve(image))) <= LEFT_OVER * peak(image)
 
     def _factor(self, lifted: sp.csr_array) -> bool:
         """False if the matrix is exactly singular."""
@@ -233,82 +206,3 @@ class _Sparse(LeastSquares):
             step = self._substituted(left, transposed)
             solution += step - self._substituted(self._shift * step, transposed)
         return solution
-
-
-def _operator(matrix: LinearMap) -> LinearOperator:
-    return LinearOperator(matrix.shape, matrix.__matmul__, matrix.T.__matmul__, dtype=float)
-
-
-class _Krylov(LeastSquares):
-    factorised = False
-
-    def __init__(self, matrix: LinearMap, otherwise: Callable[[], LeastSquares | None] | None = None) -> None:
-        """`otherwise` gives what takes over if the method turns out to be slow."""
-        super().__init__(matrix)
-        self._otherwise = otherwise
-        self._instead: LeastSquares | None = None
-
-    @cached_property
-    def _nearly_symmetric(self) -> bool | None:
-        """None if there is no transpose."""
-        probe = np.random.default_rng(0).standard_normal(self.matrix.shape[0])
-        try:
-            image, mirrored = self.matrix.apply(probe), self.matrix.T.apply(probe)
-        except NotImplementedError:
-            return None
-        return bool(2 * np.linalg.norm(image - mirrored) < np.linalg.norm(image + mirrored))
-
-    def is_quick(self) -> bool:
-        """Whether a few steps reduce a random residual well."""
-        probe, operator = (
-            np.random.default_rng(0).standard_normal(self.matrix.shape[0]),
-            _operator(self.matrix),
-        )
-        if self._nearly_symmetric:
-            solution = bicgstab(operator, probe, rtol=_TRIAL_ACCURACY, maxiter=_TRIAL_STEPS)[0]
-        else:
-            solution = lsqr(operator, probe, atol=0, btol=_TRIAL_ACCURACY, iter_lim=_TRIAL_STEPS)[0]
-        return bool(np.linalg.norm(probe - self.matrix @ solution) <= _TRIAL_ACCURACY * np.linalg.norm(probe))
-
-    def solve(self, right: Vector, transposed: bool = False) -> Vector:
-        return self._solved(right, transposed, _ACCURACY)
-
-    def solve_roughly(self, right: Vector) -> Vector:
-        return self._solved(right, False, _ROUGH_ACCURACY)
-
-    def _solved(self, right: Vector, transposed: bool, accuracy: float) -> Vector:
-        if not (scale := peak(right)):
-            return np.zeros(right.size)
-        if self._instead is None:
-            matrix = self.matrix.T if transposed else self.matrix
-            steps = _QUICK_STEPS if self._otherwise else _SWEEPS * right.size
-            solution, converged = self._iterated(matrix, right / scale, accuracy, steps)
-            if converged or self._otherwise is None:
-                self.converged &= converged
-                return scale * solution
-            self._instead = self._otherwise() or _Krylov(self.matrix)
-        solution = self._instead.solve(right, transposed)
-        self.converged &= self._instead.converged
-        return solution
-
-    def _iterated(self, matrix: LinearMap, right: Vector, accuracy: float, steps: int) -> tuple[Vector, bool]:
-        """LSQR copes with any matrix, but squares the condition number of a definite one."""
-        operator = _operator(matrix)
-        if self._nearly_symmetric is not False:
-            method, enough = (
-                bicgstab if self._nearly_symmetric else gcrotmk,
-                200 + 10 * math.isqrt(right.size),
-            )
-            solution = method(operator, right, rtol=0.1 * accuracy, maxiter=min(steps, enough))[0]
-            # The residual that the method carries along drifts from the true one.
-            solved = np.linalg.norm(right - matrix @ solution) <= 100 * accuracy * np.linalg.norm(right)
-            if solved or self._nearly_symmetric is None:
-                return solution, bool(solved)
-        solution, _, taken = lsqr(
-            operator, right, atol=0.01 * accuracy, btol=accuracy, conlim=0, iter_lim=steps
-        )[:3]
-        return solution, taken < steps
-
-    @cached_property
-    def null_vector(self) -> Vector:
-        return np.zeros(self.matrix.shape[0]) if self._nearly_symmetric is None else super().null_vector

@@ -228,3 +228,29 @@ def test_a_parameter_of_a_dropped_condition_has_no_effect():
     problem = fm.ComplementarityProblem(conditions, fixed=[x[0] == t])
     problem.solve()
     assert fm.sensitivity(problem).backward({x: 1.0}) == {t: pytest.approx(4.0), unused: 0.0}
+
+
+def test_a_solve_that_was_interrupted_leaves_no_solution_for_its_parameters():
+    def interrupt(info):
+        raise KeyboardInterrupt
+
+    x, t = cp.Variable(3), cp.Parameter(value=1.0)
+    problem = fm.VariationalInequality(x**3 + x - t, x)
+    problem.solve()
+    t.value = 50.0
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(callback=interrupt)
+    with pytest.raises(fm.ModelError, match="parameters have changed"):
+        fm.sensitivity(problem)
+
+
+def test_forms_without_a_derivative_in_their_parameters_are_refused():
+    x, P = cp.Variable(2, pos=True), cp.Parameter((2, 2), PSD=True, value=np.eye(2), name="P")
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.quad_form(x, P) + x[0] <= 1])
+    solve(problem)
+    with pytest.raises(fm.ModelError, match="no derivative in P"):
+        fm.sensitivity(problem).jacobian(x, P)
+    geometric = cp.Problem(cp.Maximize(x[0] * x[1]), [cp.sum(x) <= 1])
+    geometric.solve(gp=True)
+    with pytest.raises(fm.ModelError, match="geometric"):
+        fm.sensitivity(geometric)

@@ -184,3 +184,16 @@ def test_a_term_that_a_weight_of_zero_removes_is_warned_of():
     d = sensitivity(cp.Problem(cp.Maximize(shares @ cp.log(x) - cp.sum(x))))
     with pytest.warns(UserWarning, match="weight of 0"):
         assert d.backward({x: 1.0})[shares][0] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-6, 1e-8])
+@pytest.mark.parametrize("algorithm", ["auto", "method1"])
+def test_a_curve_of_solutions(tol, algorithm):
+    """The Jacobian is singular only on the curve itself, which a solve just misses."""
+    x, level = cp.Variable(3, value=[2.0, 0.5, 1.0]), cp.Parameter(value=2.0)
+    size = cp.sum(cp.multiply([1, 2, 3], x**2))
+    problem = fm.VariationalInequality(fm.grad((size - level) ** 2, x), x)
+    solve(problem, tol=tol, algorithm=algorithm)
+    slope = 2 * np.array([1, 2, 3]) * x.value
+    with pytest.warns(UserWarning, match="not unique"):
+        assert fm.sensitivity(problem).jacobian(x, level) == pytest.approx(slope / (slope @ slope), abs=1e-4)
