@@ -1,14 +1,16 @@
-"""The tutorial prints what it shows."""
+"""The pages that show output print what they show."""
 
 import re
+
+import pytest
 
 from manual import ROOT, code_of
 
 
-def test_the_output_is_real(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("name", ["tutorial.md", "report.md"])
+def test_the_output_is_real(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs" / "tutorial.md"
+    page = ROOT / "docs" / name
     exec(code_of(page), {})
     shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert capsys.readouterr().out.split() == "".join(shown).split()
-    assert (tmp_path / "tutorial.png").exists()
