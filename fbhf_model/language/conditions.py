@@ -170,8 +170,9 @@ class Conditions:
             names = listing(
                 [entry_name(v, k) for v, entries in ordered for k in entries[:10].tolist()], unknowns
             )
+            verb, which = ("is", "it") if unknowns == 1 else ("are", "each")
             raise ModelError(
-                f"{counts} {names} {'is' if unknowns == 1 else 'are'} not paired. Pair it with a condition in a "
+                f"{counts} {names} {verb} not paired. Pair {which} with a condition in a "
                 f"perp, add an equation, {'give it to a player, ' * in_game}or hold it at a value with fixed=."
             )
         if count > unknowns:

@@ -21,7 +21,7 @@ from ..expressions.given_values import Multiplier
 from ..expressions.printing import label
 from ..expressions.selections import selected
 from ..expressions.walking import subexpressions, variables_of
-from .fitted_points import with_fitted_multipliers
+from .fitted_points import natural_move, with_fitted_multipliers
 from .marginal_costs import marginal_costs
 from .report_table import Block, Report
 
@@ -90,10 +90,8 @@ class _Point:
         compiled, problem, x = self._compiled, self._compiled.problem, self._start.x
         outcome = self._with_multipliers()
         marginal, scales = problem.operator(x) + problem.K.T @ outcome.y, compiled.row_scales
-        stepped = np.empty(x.size)
         blocks = BlockSum(x.size, [(block.resolvent, block.indices) for block in problem.direct])
-        blocks.prox(x - np.nan_to_num(marginal) / scales, 1 / scales, stepped)
-        residual = np.where(np.isfinite(marginal), x - stepped, np.inf)
+        residual = natural_move(blocks, x, marginal, 1 / scales)
         owners = {variable: name for name, own in self._model.players for variable in own}
         duals = compiled.dual_values(outcome)
         costs = marginal_costs(compiled, x, variables, duals)

@@ -46,8 +46,8 @@ def _fitted(problem: Problem, start: Start, entries: Indices, step: float) -> St
     def residual(unknowns: Vector) -> Vector:
         x, y = placed(unknowns)
         marginal, rows = problem.operator(x) + problem.K.T @ y, problem.K @ x + problem.b
-        moves = np.where(problem.bare, marginal, _move(direct, x, marginal, step) / step)
-        return np.where(defined, np.append(moves, _move(composed, rows, -y, 1 / step)), 0.0)
+        moves = np.where(problem.bare, marginal, natural_move(direct, x, marginal, step) / step)
+        return np.where(defined, np.append(moves, natural_move(composed, rows, -y, 1 / step)), 0.0)
 
     from scipy.optimize import least_squares
 
@@ -63,7 +63,10 @@ def _fitted(problem: Problem, start: Start, entries: Indices, step: float) -> St
     return Start(*placed(fit.x))
 
 
-def _move(blocks: BlockSum, point: Vector, slope: Vector, step: float) -> Vector:
-    reached = np.empty(point.size)
-    blocks.prox(np.nan_to_num(point - step * slope), np.full(point.size, step), reached)
-    return np.where(np.isfinite(slope), point - reached, np.nan)
+def natural_move(blocks: BlockSum, point: Vector, slope: Vector, step: Vector | float) -> Vector:
+    """How far a forward-backward step moves each entry back. It is NaN where the slope is not finite."""
+    reached, forward = np.empty(point.size), np.nan_to_num(point - step * slope)
+    blocks.prox(forward, step * np.ones(point.size), reached)
+    # Beside a huge entry the difference would round to 0.
+    move = np.where(reached == forward, step * slope, point - reached)
+    return np.where(np.isfinite(slope), move, np.nan)

@@ -56,7 +56,8 @@ def split_field(model: Model) -> SplitField:
     if not all(potential.is_convex() for potential in potentials + found.potentials):
         raise NotApplicable("the operator is not the gradient of a function that is convex by the DCP rules")
     if operator.verdict != "proved":
-        raise NotApplicable(f"the operator is not known to be monotone ({operator.verdict})")
+        doubt = "not" if operator.verdict == "refuted" else "not proved"
+        raise NotApplicable(f"the operator is {doubt} monotone ({operator.verdict})")
     return SplitField(found.M, found.q, potentials + found.potentials)
 
 

@@ -1,7 +1,7 @@
 """How large the terms of a model are at a point, found by nudging the point and watching the values."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -105,11 +105,14 @@ class Scales:
         point = self._point
         radial, spread, floor = self.response(point.operator)
         magnitude = np.max([radial, _CANCELLED * spread, floor, _CONSTANT * np.abs(point.operator())], axis=0)
-        for term in (term for penalty in point.model.penalties for term in summands(point.held(penalty))):
-            if variables := point.own(term):
+        for term in (term for penalty in point.model.penalties for term in summands(penalty)):
+            if variables := point.chosen(term):
                 places = np.concatenate([point.positions(variable) for variable in variables])
-                slope = _PENALTY * self._variation(term, variables, places) / self.length[places]
-                magnitude[places] = np.maximum(magnitude[places], slope)
+                held = point.held(term)
+                variation = self._variation(held, variables, places)
+                if held is not term:  # given weights may balance so that the term is flat
+                    variation = max(variation, self.response(partial(flat, term)).spread.max())
+                magnitude[places] = np.maximum(magnitude[places], _PENALTY * variation / self.length[places])
         return magnitude
 
     def _variation(self, term: cp.Expression, variables: list[cp.Variable], places: np.ndarray) -> float:

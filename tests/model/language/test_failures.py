@@ -33,6 +33,15 @@ def test_an_infeasible_game_names_its_constraints():
     assert ("floor" in message or "ceiling" in message) and "player" not in message
 
 
+def test_a_huge_multiplier_does_not_hide_its_constraint():
+    a, b = cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1])
+    game = fm.NashGame(
+        [fm.Player(cp.Minimize(a**2), a, {"quota": a + b >= 3}), fm.Player(cp.Minimize(b**2), b)]
+    )
+    with pytest.warns(UserWarning, match=r"no solution. The worst conditions are quota \(off by 1"):
+        game.solve()
+
+
 def test_an_unbounded_game_names_the_player():
     x = cp.Variable(name="x")
     assert "player greedy: x" in warning_of(

@@ -111,6 +111,15 @@ def test_a_kink_that_moves_with_another_player():
     assert verdict(game, {s: 2}).gains == pytest.approx([0.75, 0], abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_that_leave_the_other_side_indifferent(seed):
+    A, x, w = np.random.default_rng(seed).normal(size=(3, 2)), cp.Variable(2), cp.Variable(3, nonneg=True)
+    saddle = fm.SaddlePointProblem(w @ cp.abs(A @ x - 1), x, w, [cp.sum(w) == 1])
+    saddle.solve()
+    assert fm.verify(saddle).ok and saddle.variables() == [x, w]
+    assert not verdict(saddle, {x: x.value + 0.01}).ok
+
+
 def test_a_penalty_with_something_given():
     x = cp.Variable(2)
     problem = fm.VariationalInequality(x - [4, 1], x, penalty=cp.abs(x[0] - 2 * fm.given(x[1])))
