@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbhf_solvers.problem.result import INFEASIBLE, UNBOUNDED, Outcome, Start
+from fbhf_solvers.problem.result import INFEASIBLE, UNBOUNDED, Outcome
 from fbhf_solvers.problem.workspace import Workspace
 
 from ..compiler.compiled import Compiled
@@ -20,7 +20,7 @@ _POINTS, _NULL = 3, 1e-9  # points at which a scaling must hold, and a singular 
 
 def diagnosis(compiled: Compiled, outcome: Outcome, report: Report) -> str:
     if outcome.status == UNBOUNDED:
-        report = report_at(compiled, closest_point(compiled, Start(outcome.x)))
+        report = report_at(compiled, closest_point(compiled, outcome))
     rows = report._of_constraints()._worst(_NAMED) if outcome.status == INFEASIBLE else []
     if not rows or not rows[0].residual:
         rows = report._worst(_NAMED)

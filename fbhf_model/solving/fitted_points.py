@@ -3,7 +3,7 @@
 import numpy as np
 
 from fbhf_solvers.problem.form import Problem
-from fbhf_solvers.problem.result import Start
+from fbhf_solvers.problem.result import Outcome, Start
 from fbhf_solvers.resolvents.block_sum import BlockSum
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
@@ -11,6 +11,8 @@ from ..compiler.compiled import Compiled
 
 _MOST_UNKNOWNS = 300  # the fit takes differences and dense steps
 _STEPS = 30
+_BLAMED = 1e-6  # of a certificate's largest entry: a smaller one is rounding
+_BLAMED_WEIGHT = 1e-4  # so light that the other conditions are met first
 _STEP_SIZE = 1e-2  # short enough that a bound seldom hides a marginal cost, long enough to be differenced
 
 
@@ -24,12 +26,16 @@ def with_fitted_multipliers(compiled: Compiled, start: Start) -> Start:
 
 
 @np.errstate(all="ignore")
-def closest_point(compiled: Compiled, start: Start) -> Start:
-    """For a model with no solution. A certificate can come before the blameless conditions are met."""
-    return _fitted(compiled.problem, start, np.arange(start.x.size), 1.0)
+def closest_point(compiled: Compiled, outcome: Outcome) -> Start:
+    """For a model with no solution: a point that meets the conditions which its certificate does not blame."""
+    ray = np.abs(outcome.stats["ray"])
+    weights = np.where(ray > _BLAMED * ray.max(), _BLAMED_WEIGHT, 1.0)
+    return _fitted(compiled.problem, Start(outcome.x), np.arange(ray.size), 1.0, weights)
 
 
-def _fitted(problem: Problem, start: Start, entries: Indices, step: float) -> Start:
+def _fitted(
+    problem: Problem, start: Start, entries: Indices, step: float, weights: Vector | float = 1.0
+) -> Start:
     """The least natural residual over these entries of x and the rows' multipliers."""
     lower, upper = problem.bounds()
     entries = entries[(lower < upper)[entries]]
@@ -46,7 +52,7 @@ def _fitted(problem: Problem, start: Start, entries: Indices, step: float) -> St
     def residual(unknowns: Vector) -> Vector:
         x, y = placed(unknowns)
         marginal, rows = problem.operator(x) + problem.K.T @ y, problem.K @ x + problem.b
-        moves = np.where(problem.bare, marginal, natural_move(direct, x, marginal, step) / step)
+        moves = weights * np.where(problem.bare, marginal, natural_move(direct, x, marginal, step) / step)
         return np.where(defined, np.append(moves, natural_move(composed, rows, -y, 1 / step)), 0.0)
 
     from scipy.optimize import least_squares

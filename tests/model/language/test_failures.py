@@ -38,7 +38,7 @@ def test_a_huge_multiplier_does_not_hide_its_constraint():
     game = fm.NashGame(
         [fm.Player(cp.Minimize(a**2), a, {"quota": a + b >= 3}), fm.Player(cp.Minimize(b**2), b)]
     )
-    with pytest.warns(UserWarning, match=r"no solution. The worst conditions are quota \(off by 1"):
+    with pytest.warns(UserWarning, match=r"no solution. The worst conditions are quota \(off by [12]\)\."):
         game.solve()
 
 
