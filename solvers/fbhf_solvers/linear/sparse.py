@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.arrays import Vector
-from ..runtime.cores import in_halves
+from ..runtime.cores import in_pieces, piece_count
 from ..runtime.jit import kernel
 from .factors import Factor
 
-_TWO_CORE_SIZE = 450_000  # entries and rows together
+_TWO_CORE_SIZE = 450_000  # entries and rows together, from which a second core pays
 _LONG = 2000
 
 
@@ -112,12 +112,19 @@ class Sparse(Factor):
             single = data.astype(np.float32)
         return starts, columns, single if (single == data).all() else data
 
-    def _over_rows(self, run: Callable[..., None], *arguments: Any) -> None:
+    @cached_property
+    def _edges(self) -> list[int]:
+        """Of runs of rows that take about the same work."""
         rows = self.shape[0]
-        if self.entries + rows < _TWO_CORE_SIZE:
-            run(0, rows, *arguments)
+        count = piece_count(self.entries + rows, _TWO_CORE_SIZE / 2)
+        work = self.matrix.indptr + np.arange(rows + 1)
+        return work.searchsorted(work[-1] * np.arange(count + 1) // count).tolist()
+
+    def _over_rows(self, run: Callable[..., None], *arguments: Any) -> None:
+        if self.entries + self.shape[0] < _TWO_CORE_SIZE:
+            run(0, self.shape[0], *arguments)
         else:
-            in_halves(run, int(self._arrays[0].searchsorted(np.uint32(self.entries // 2))), rows, *arguments)
+            in_pieces(run, self._edges, *arguments)
 
     def add_to(self, x: Vector, out: Vector) -> None:
         starts, columns, data = self._arrays

@@ -94,11 +94,6 @@ def _report(task: Callable[[], None], done: SimpleQueue[BaseException | None]) -
         done.put(None)
 
 
-def in_halves(run: Callable[..., None], middle: int, stop: int, *arguments: Any) -> None:
-    """`in_pieces`, with two pieces that meet at `middle`."""
-    in_pieces(run, (0, middle, stop), *arguments)
-
-
 def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
     """Splits a kernel between the cores when its vectors are too long for the cache.
 

@@ -58,7 +58,7 @@ def test_a_product_that_would_fill_stays_factored():
 
 def test_a_large_product_is_the_same_on_two_cores():
     rng = np.random.default_rng(0)
-    A = sp.random_array((30_000, 2000), density=0.01, rng=rng, format="csr")
+    A = sp.random_array((30_000, 2000), density=0.01, random_state=rng, format="csr")
     x = rng.normal(size=2000)
     np.testing.assert_allclose(LinearMap.of(A) @ x, A @ x, atol=1e-12)
 

@@ -74,7 +74,7 @@ def test_definiteness_matches_the_known_smallest_eigenvalue(size):
 
 def test_refuses_heavy_fill_bad_values_and_a_passed_deadline():
     n = 30_000
-    J = LinearMap.of(sp.random_array((n, n), density=10 / n, rng=0))
+    J = LinearMap.of(sp.random_array((n, n), density=10 / n, random_state=0))
     system, none = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0)), Weights(np.ones(0))
     assert system.estimate(J, False, Weights(np.ones(n)), none, 0.1).factor_seconds == np.inf
     with pytest.raises(OutOfTime):
@@ -108,7 +108,7 @@ def test_a_solid_grid_is_factorised_exactly_through_panels(drift):
 
 def test_repeated_equalities_without_weights_are_solved():
     rng = np.random.default_rng(0)
-    rows = sp.random_array((100, 400), density=0.02, rng=rng)
+    rows = sp.random_array((100, 400), density=0.02, random_state=rng)
     K = LinearMap.of(sp.vstack([rows, rows]))
     Wx = Weights(10.0 ** rng.choice([-10, 0, 10], 400))
     system = SaddleSystem(K, np.ones(400), np.ones(200))

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.arrays import Indices, Vector
-from ...runtime.cores import in_halves
+from ...runtime.cores import in_pieces, piece_count
 from ...runtime.jit import kernel
 from .elimination import ALWAYS_DENSE, DENSE_STEP, Elimination, tail_seconds
 from .weights import Cost
@@ -15,6 +15,7 @@ _SPARSEST = 0.15  # share of entries below which a sparse ordering finds more to
 _FIRM = 1e-7  # a smaller scaled pivot needs LAPACK's pivoting
 _LEAST_HEAD = 0.1  # share of the unknowns; fewer are not worth giving up that pivoting for
 _TWO_CORE_WORK = 1e8  # multiply-adds that repay waking another thread
+_FEWEST_ROWS = 1000  # of a piece; with fewer, adding up the pieces' squares rivals making them
 
 
 def is_mostly_dense(size: int, entries: int) -> bool:
@@ -114,19 +115,22 @@ class Bordered(Elimination):
         side = np.sign(self._pivots[0])
         if (side * self._pivots <= 0).any() or not np.allclose(np.abs(down), np.abs(across), 1e-9, 0):
             return block - self._lower @ (upper / self._pivots[:, None])
-        halves = {}
 
-        def square(start: int, stop: int) -> None:
+        def square(start: int, stop: int) -> Vector:
             root = upper[start:stop] * (1 / np.sqrt(side * self._pivots[start:stop]))[:, None]
-            halves[start] = root.T @ root
+            return root.T @ root
 
         signs = side * np.where(down * across < 0, -1.0, 1.0)
         if self.head * self.tail**2 <= _TWO_CORE_WORK:
-            square(0, self.head)
-            return block - signs[:, None] * halves[0]
-        in_halves(square, self.head // 2, self.head)
-        _subtract_halves(block, signs, halves[self.head // 2], halves[0])
-        return halves[0]
+            return block - signs[:, None] * square(0, self.head)
+        # No piece is shorter than it is wide, so that the squares take no more memory than the rows do.
+        least = max(_TWO_CORE_WORK / 2 / self.tail**2, self.tail, _FEWEST_ROWS)
+        count = max(piece_count(self.head, least), 2)
+        first, second, *others = in_pieces(square, [self.head * k // count for k in range(count + 1)])
+        for other in others:
+            second += other
+        _subtract_halves(block, signs, second, first)
+        return first
 
     def _substitute(self, v: Vector, backward: bool) -> None:
         head, tail = v[: self.head], v[self.head :]
