@@ -188,6 +188,10 @@ def _convolve(node: Any, left: Any, right: Any) -> Entries:
     return entries.times(sp.diags_array(kernel, offsets=-np.arange(kernel.size), shape=(node.size, length)))
 
 
+def _applied(node: Applied, entries: Entries) -> Entries:
+    return entries.times(node.factor.tosparse()) if node.factor.explicit else entries.through(node.factor)
+
+
 def _probed(node: Any, *parts: Entries) -> Entries:
     """For an affine atom with no rule: its matrix, read off column by column."""
     sizes = [part.count for part in parts]
@@ -228,7 +232,7 @@ linear_rule = rule_finder(
         cp.Trace: _trace,
         cp.cumsum: _cumsum,
         cp.imag: lambda node, entries: Entries.zero(node.size),
-        Applied: lambda node, entries: entries.through(node.factor),
+        Applied: _applied,
         atoms.AffAtom: _probed,
     }
 )

@@ -1,4 +1,7 @@
-"""The gradients of the smooth atoms that have a global constant."""
+"""The gradients of the smooth atoms that have a global constant.
+
+Those that act entry by entry give their second derivatives as `bends`.
+"""
 
 from functools import cached_property
 
@@ -21,6 +24,9 @@ class Squares(Field):
 
     def value(self, u: Vector) -> Vector:
         return self._slopes * u
+
+    def bends(self, u: Vector) -> Vector:
+        return self._slopes
 
     @cached_property
     def _jacobian(self) -> LinearMap:
@@ -49,8 +55,11 @@ class Huber(Field):
     def value(self, u: Vector) -> Vector:
         return self._slopes * self._clipped(u)
 
+    def bends(self, u: Vector) -> Vector:
+        return self._slopes * (np.abs(u) <= self._high)
+
     def jacobian(self, u: Vector) -> LinearMap:
-        return LinearMap.diagonal(self._slopes * (np.abs(u) <= self._high))
+        return LinearMap.diagonal(self.bends(u))
 
     def potential(self, u: Vector) -> float:
         clipped = self._clipped(u)
@@ -68,8 +77,11 @@ class Logistic(Field):
     def value(self, u: Vector) -> Vector:
         return self._weights * expit(u)
 
+    def bends(self, u: Vector) -> Vector:
+        return self._weights * expit(u) * expit(-u)
+
     def jacobian(self, u: Vector) -> LinearMap:
-        return LinearMap.diagonal(self._weights * expit(u) * expit(-u))
+        return LinearMap.diagonal(self.bends(u))
 
     def potential(self, u: Vector) -> float:
         return float(self._weights @ np.logaddexp(0.0, u))

@@ -1,7 +1,7 @@
 """Adds up the linear, quadratic and smooth pieces into the backend's form."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
 from .convex_terms import Parts, Piece, Use, batches, label_of, label_of_all, merged
 from .kinds import Claim
+from .row_sums import is_row_map, is_tall, reduced_squares, row_sum_term
 
 _LONGEST_SQUARED_ROW = 6  # with longer rows, AᵀA would be much fuller than A
 _LARGEST_MERGED_FORM = 64
@@ -47,9 +48,15 @@ def add_up(parts: Parts, width: int) -> Smooth:
         constants.append(lift(np.dot, form.offset, weights))
 
     expanded = _light(
-        [use for use in parts.smooth if use.kind is kinds.SQUARES and _stays_sparse(use)], parts
+        [
+            use
+            for use in parts.smooth
+            if use.kind is kinds.SQUARES and (_stays_sparse(use) or _is_remote(use, is_tall))
+        ],
+        parts,
     )
-    quadratics = [(expanded, lift(_diagonal, merged(expanded)[1][0]))] if expanded else []
+    sparse = [use for use in expanded if _stays_sparse(use)]
+    quadratics = [(sparse, lift(_diagonal, merged(sparse)[1][0]))] if sparse else []
     small = [piece for piece in parts.quadratic if piece.form.size <= _LARGEST_MERGED_FORM]
     large = [[piece] for piece in parts.quadratic if piece.form.size > _LARGEST_MERGED_FORM]
     for group in [small] * bool(small) + large:
@@ -61,17 +68,31 @@ def add_up(parts: Parts, width: int) -> Smooth:
         offsets.append(lift(Entries.adjoint, form.entries, pull, width))
         constants.append(lift(lambda shift, pull: shift @ pull / 2, form.offset, pull))
 
+    for use in (use for use in expanded if not _stays_sparse(use)):
+        form, (weights,) = merged([use])
+        pull = lift(lambda weights, shift: 2 * weights * shift, weights, form.offset)
+        hessians.append(lift(reduced_squares, form.entries, width, use.kind.build, weights))
+        offsets.append(lift(Entries.adjoint, form.entries, pull, width))
+        constants.append(lift(lambda shift, pull: shift @ pull / 2, form.offset, pull))
+
     done = set(expanded)
+    remote = [use for use in parts.smooth if use not in done and _is_remote(use)]
+    done.update(remote)
+    groups = [*batches(use for use in parts.smooth if use not in done), *([use] for use in remote)]
     return Smooth(
         lift(lambda *numbers: float(sum(numbers)), *constants),
         lift(lambda *vectors: sum(vectors), *offsets),
         lift(lambda *maps: LinearMap.sum(maps), *hessians),
-        [term_of(uses, width) for uses in batches(use for use in parts.smooth if use not in done)],
+        [term_of(uses, width) for uses in groups],
     )
 
 
 def term_of(uses: Sequence[Use], width: int) -> Live:
     form, data = merged(uses)
+    if len(uses) == 1 and _is_remote(uses[0]):
+        return lift(
+            row_sum_term, label_of_all(uses), width, form.entries, form.offset, uses[0].kind.build, *data
+        )
     field, inner = lift(uses[0].kind.make, *data), lift(Entries.map, form.entries, width)
     return lift(Term, label_of_all(uses), field, inner, form.offset)
 
@@ -120,6 +141,16 @@ def _stays_sparse(use: Use) -> bool:
     if entries.sources:
         return False
     return entries.values.size <= _LONGEST_SQUARED_ROW or entries.row_lengths().max() <= _LONGEST_SQUARED_ROW
+
+
+def _is_remote(use: Use, test: Callable[[Entries], bool] = is_row_map) -> bool:
+    """Whether it is a sum over the rows of a Dask array."""
+    sources = now(use.form.entries).sources.values()
+    return (
+        hasattr(use.kind.build, "bends")
+        and not all(s.factor.explicit for s in sources)
+        and decide(test, use.form.entries)
+    )
 
 
 def _diagonal(weights: Vector) -> LinearMap:

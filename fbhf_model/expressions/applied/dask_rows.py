@@ -1,9 +1,10 @@
 """A Dask array as blocks of whole rows, on which tasks run where the blocks are."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +13,8 @@ import scipy.sparse as sp
 
 _SLAB = 65_536  # entries that stay in the cache while they are used twice
 _FEWEST_SLAB_ROWS = 256  # BLAS needs this many for a quick Gram matrix
+_ROUND_WORK, _TASK_WORK = 1e7, 1e6  # nanoseconds that Dask takes to schedule a round, and each task
+_MOST_GATHERED, _FAN_IN = 4_000_000, 4  # entries; larger results are added up by the workers, a few at a time
 _POLL_SECONDS, _SECONDS_WITHOUT_WORKERS = 1.0, 20.0  # a nanny restarts its worker well within the latter
 
 
@@ -38,6 +41,31 @@ def _adjoint(block: Any, y: Any) -> Any:
     return np.conj(sum((y[rows].conj() @ slab for rows, slab in slabs(block)), np.zeros(block.shape[1])))
 
 
+def _added(submit: Callable[..., Any], results: list[Any]) -> list[Any]:
+    while len(results) > 1:
+        results = [submit(sum, results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
+    return results
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+class Held:
+    """A value for each block, sent to the workers once. Each is a task's result, so that Dask can restore it."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self.values = values
+        self._sent: tuple[Any, list[Any]] = None, []
+
+    def on(self, client: Any) -> list[Any]:
+        if self._sent[0] is not client:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._sent = client, client.map(_itself, self.values, pure=False)
+        return self._sent[1]
+
+
 class DaskRows:
     """With a `distributed.Client` the blocks are persisted on its workers. Without one they are streamed."""
 
@@ -59,18 +87,39 @@ class DaskRows:
     def matvec(self, x: Any) -> Any:
         return np.concatenate(self.map(_product, x=x))
 
-    def rmatvec(self, y: Any) -> Any:
-        return sum(self.map(_adjoint, [y[span] for span in self.spans]))
+    @property
+    def round_work(self) -> float:
+        """The cost of one pass over the blocks, in nanoseconds."""
+        return _ROUND_WORK + _TASK_WORK * len(self.spans) + float(self.shape[0]) * self.shape[1]
 
-    def map(self, task: Callable[..., Any], *pieces: Sequence[Any], **shared: Any) -> list[Any]:
-        """`task(block, *its pieces, **shared)` for every block, in one round."""
+    def rmatvec(self, y: Any) -> Any:
+        return self.total(_adjoint, self.shape[1], Held([y[span] for span in self.spans]))
+
+    def map(self, task: Callable[..., Any], **shared: Any) -> list[Any]:
+        """`task(block, **shared)` for every block, in one round."""
+        return self._round(task, (), shared, add_up=False)
+
+    def total(self, task: Callable[..., Any], size: int, *pieces: Held, **shared: Any) -> Any:
+        """The sum of `task(block, *its pieces, **shared)`, which has about `size` entries."""
+        return sum(self._round(task, pieces, shared, add_up=size * len(self.spans) > _MOST_GATHERED))
+
+    def _round(self, task: Any, pieces: Sequence[Held], shared: dict[str, Any], add_up: bool) -> list[Any]:
         client, blocks = self._blocks()
+        call = partial(task, **shared)
         if client is None:
             import dask
 
-            call = dask.delayed(task, pure=False)
-            return list(dask.compute(*(call(*arguments, **shared) for arguments in zip(blocks, *pieces))))
-        return _gathered(client, lambda: client.map(task, blocks, *pieces, pure=False, **shared))
+            def submit(function: Any, *arguments: Any) -> Any:
+                return dask.delayed(function, pure=False)(*arguments)
+
+            results = [submit(call, *row) for row in zip(blocks, *(held.values for held in pieces))]
+            return list(dask.compute(*(_added(submit, results) if add_up else results)))
+
+        def start() -> list[Any]:
+            futures = client.map(call, blocks, *(held.on(client) for held in pieces), pure=False)
+            return _added(partial(client.submit, pure=False), futures) if add_up else futures
+
+        return _gathered(client, start)
 
     def _blocks(self) -> tuple[Any, list[Any]]:
         client = _current_client()

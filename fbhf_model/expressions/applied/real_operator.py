@@ -32,7 +32,6 @@ class RealOperator:
         self._precision: Any = np.float64
         self.epsilon = _epsilon(declared)
         """The rounding of a product."""
-        self.exact_adjoint = False
         probe = np.random.default_rng(0).standard_normal(self.columns * (1 + complex_input))
         try:
             image = self._image(probe)
@@ -59,9 +58,9 @@ class RealOperator:
 
     @cached_property
     def factor(self) -> "Factor":
-        from fbhf_solvers.linear import Opaque
+        from .factor_choice import factor_of
 
-        return Opaque(self.shape, self.product, self.adjoint)
+        return factor_of(self)
 
     def product(self, x: Vector) -> Vector:
         image = self._image(x)
@@ -80,7 +79,6 @@ class RealOperator:
                 f"{forward:.9g} but <v, A^H w> is {backward:.9g}. rmatvec must apply the conjugate transpose. "
                 "If it is meant to be approximate, pass check_adjoint=False."
             )
-        self.exact_adjoint = True
 
     def _adjoint_error(self, v: Vector, image: Vector) -> tuple[float, float, float]:
         """Both inner products, and their difference over the typical size of either."""

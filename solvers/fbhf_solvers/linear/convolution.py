@@ -14,6 +14,8 @@ _FFT_WORK = 1.5  # sparse multiply-adds for each n log₂ n of a transform and i
 class Convolution(Factor):
     """x -> the full convolution of `kernel` with x, which has `length` entries; or that map's adjoint."""
 
+    is_transform = True
+
     def __init__(self, kernel: Vector, length: int, adjoint: bool = False) -> None:
         self._kernel, self._length, self._adjoint = kernel, length, adjoint
         full = length + kernel.size - 1
@@ -49,3 +51,18 @@ class Convolution(Factor):
 
     def _transposed(self) -> "Convolution":
         return Convolution(self._kernel, self._length, not self._adjoint)
+
+
+class Autocorrelation:
+    """The product with weight · Cᵀ C for a full convolution C, in two transforms where C and then Cᵀ take four."""
+
+    def __init__(self, convolution: Convolution, weight: float) -> None:
+        self._padded, self._spectrum = convolution._padded, weight * np.abs(convolution._spectra[0]) ** 2
+
+    def apply(self, x: Vector) -> Vector:
+        spectrum = fft.rfft(x, self._padded)
+        spectrum *= self._spectrum
+        return fft.irfft(spectrum, self._padded, overwrite_x=True)[: x.size]
+
+    def add_to(self, x: Vector, out: Vector) -> None:
+        out += self.apply(x)

@@ -13,6 +13,7 @@ from ..runtime.cores import entrywise
 from ..runtime.jit import summing_kernel
 
 DENSE_SPEEDUP = 5  # of BLAS over a sparse product, per entry
+MOST_FORMING_PRODUCTS = 2000  # to write out a matrix that is only applied
 
 
 @entrywise
@@ -30,11 +31,20 @@ class Factor(ABC):
     """The cost of one product, in sparse multiply-adds."""
     explicit: bool = True
     """False if only products are available."""
+    sized: bool = True
+    """False if `magnitudes` is too rough to tell one row from another."""
+    is_transform: bool = False
+    """Whether a product costs far less than the matrix would, as for an FFT or a user's operator."""
 
     @property
     def stored(self) -> int:
         """The numbers that the factor and its vectors take up as it is."""
         return self.entries
+
+    @property
+    def forming_work(self) -> float:
+        """The cost of the products that would give the explicit matrix; inf if that is out of the question."""
+        return 0.0
 
     @abstractmethod
     def add_to(self, x: Vector, out: Vector) -> None:
@@ -108,7 +118,7 @@ class Kronecker(Factor):
 class Opaque(Factor):
     """A matrix known only by its products. `adjoint` is None if it has none."""
 
-    explicit = False
+    explicit = sized = False
 
     def __init__(
         self,
@@ -119,6 +129,10 @@ class Opaque(Factor):
         self.shape, self.product, self.adjoint = shape, product, adjoint
         self.entries = shape[0] * shape[1]
         self.work = 20.0 * sum(shape) + 10_000
+
+    @property
+    def forming_work(self) -> float:
+        return self.shape[1] * self.work if self.shape[1] <= MOST_FORMING_PRODUCTS else np.inf
 
     def add_to(self, x: Vector, out: Vector) -> None:
         out += np.ravel(self.product(x.copy()))

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..runtime.arrays import Indices, Vector, vector
+from .convolution import Autocorrelation, Convolution
 from .dense import Dense, Gram
 from .factors import Factor, Opaque
 from .products import Chain, chain_entries, multiplied_out
@@ -40,6 +41,7 @@ class LinearMap(Factor):
         self.chains: tuple[Chain, ...] = (*((factor,) for factor in plain if factor.entries), *others)
         self.work = sum(factor.work for chain in self.chains for factor in chain)
         self.explicit = all(factor.explicit for chain in self.chains for factor in chain)
+        self.sized = self.explicit or all(factor.sized for chain in self.chains for factor in chain)
         if self.chains and self.is_sparse:  # in a small model, calls cost more than arithmetic
             self.add_to = self.chains[0][0].add_to  # type: ignore[method-assign]
 
@@ -123,14 +125,22 @@ class LinearMap(Factor):
     def stored(self) -> int:
         return sum(factor.stored for chain in self.chains for factor in chain)
 
+    @property
+    def forming_work(self) -> float:
+        return max((factor.forming_work for chain in self.chains for factor in chain), default=0.0)
+
+    @property
+    def is_transform(self) -> bool:  # type: ignore[override]
+        return any(factor.is_transform for chain in self.chains for factor in chain)
+
     @cached_property
-    def _products(self) -> tuple[tuple[Factor | Gram, ...], ...]:
+    def _products(self) -> tuple[tuple[Factor | Gram | Autocorrelation, ...], ...]:
         return tuple(map(_with_grams, _with_shared_blocks(self.chains)))
 
     @property
     def has_large_rows(self) -> bool:
         """Whether Aᵀ W A as one map may be quicker than A and then Aᵀ."""
-        return len(self.chains) == 1 and any(map(Gram.suits, self.chains[0]))
+        return len(self.chains) == 1 and any(map(_has_quick_gram, self.chains[0]))
 
     def step(self, x: Vector, base: Vector, z: Vector, steps: Vector, sign: float, out: Vector) -> None:
         if self.chains and self.is_sparse:
@@ -258,15 +268,25 @@ def _is_same(a: sp.csr_array, b: sp.csr_array) -> bool:
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("indptr", "indices", "data"))
 
 
-def _with_grams(chain: Chain) -> tuple[Factor | Gram, ...]:
-    """The chain with its first Aᵀ A or Aᵀ diag(w) A as one step, for a large dense A."""
+def _has_quick_gram(factor: Factor) -> bool:
+    return Gram.suits(factor) or (isinstance(factor, Convolution) and factor.shape[0] > factor.shape[1])
+
+
+def _with_grams(chain: Chain) -> tuple[Factor | Gram | Autocorrelation, ...]:
+    """The chain with its first Aᵀ A or Aᵀ diag(w) A as one step, for a large dense A or a convolution."""
     for at, factor in enumerate(chain):
-        if not (at and isinstance(factor, Dense) and Gram.suits(factor)):
+        if not (at and _has_quick_gram(factor)):
             continue
         if chain[at - 1] is factor.T:
-            return *chain[: at - 1], Gram(factor, np.ones(factor.shape[0])), *chain[at + 1 :]
-        if at > 1 and chain[at - 2] is factor.T and (weights := _diagonal(chain[at - 1])) is not None:
-            return *chain[: at - 2], Gram(factor, weights), *chain[at + 1 :]
+            start, weights = at - 1, np.ones(factor.shape[0])
+        elif at > 1 and chain[at - 2] is factor.T and (diagonal := _diagonal(chain[at - 1])) is not None:
+            start, weights = at - 2, diagonal
+        else:
+            continue
+        if isinstance(factor, Dense):
+            return *chain[:start], Gram(factor, weights), *chain[at + 1 :]
+        if isinstance(factor, Convolution) and (weights == weights[0]).all():
+            return *chain[:start], Autocorrelation(factor, weights[0]), *chain[at + 1 :]
     return chain
 
 

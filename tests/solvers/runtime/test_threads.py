@@ -7,7 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
+from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.linear.systems.bordered import Bordered
 from fbhf_solvers.runtime import cores
 from fbhf_solvers.runtime.core_count import available_cores, cgroup_quota
 
@@ -119,3 +122,27 @@ show()""",
         OPENBLAS_NUM_THREADS="2",
     )
     assert counts == [counts[0]] * 3 + ["1", counts[0]]
+
+
+def test_sparse_products_and_dense_eliminations_are_the_same_on_any_number_of_cores(monkeypatch):
+    monkeypatch.setattr("fbhf_solvers.linear.sparse._TWO_CORE_SIZE", 2000)
+    monkeypatch.setattr("fbhf_solvers.linear.systems.bordered._TWO_CORE_WORK", 1e4)
+    monkeypatch.setattr("fbhf_solvers.linear.systems.bordered._FEWEST_ROWS", 10)
+    rng, n, m = np.random.default_rng(0), 60, 500
+    A, right = sp.csr_array(rng.normal(size=(m, n))), rng.normal(size=n + m)
+    whole = sp.block_array([[sp.eye_array(n), A.T], [A, -sp.eye_array(m)]], format="coo")
+    signs, results, pieces = whole.diagonal(), set(), []
+    run = cores.in_pieces
+    for module in ("sparse", "systems.bordered"):
+        spy = lambda f, edges, *rest: pieces.append(len(edges) - 1) or run(f, edges, *rest)  # noqa: E731
+        monkeypatch.setattr(f"fbhf_solvers.linear.{module}.in_pieces", spy)
+    for count in (1, 2, 5):
+        monkeypatch.setattr(cores, "available_cores", lambda count=count: count)
+        elimination = Bordered(signs, whole.row.astype(np.intp), whole.col.astype(np.intp), True)
+        elimination.factor(whole.data, signs, 1e-13, np.inf)
+        assert elimination.finish()
+        solution, product = elimination.solve(right.copy()), LinearMap.of(A) @ right[:n]
+        np.testing.assert_allclose(whole @ solution, right, atol=1e-10)
+        np.testing.assert_allclose(product, A @ right[:n], atol=1e-12)
+        results.add(solution.tobytes() + product.tobytes())
+    assert len(results) == 1 and len(pieces) == 6 and min(pieces) > 2

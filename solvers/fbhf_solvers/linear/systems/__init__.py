@@ -1,6 +1,7 @@
 """Every linear solve in the backend."""
 
+from .krylov import NewtonSystem
 from .saddle import SaddleSystem, is_positive_definite
 from .weights import Cost, Weights
 
-__all__ = ["Cost", "SaddleSystem", "Weights", "is_positive_definite"]
+__all__ = ["Cost", "NewtonSystem", "SaddleSystem", "Weights", "is_positive_definite"]

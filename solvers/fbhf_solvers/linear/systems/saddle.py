@@ -2,7 +2,7 @@
 
 import time
 from contextlib import nullcontext
-from math import inf
+from math import inf, prod
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .. import LinearMap
 from ..maps import expanded
 from .bordered import elimination_for, is_mostly_dense
 from .condensed import Condensed, is_compact
-from .elimination import Elimination, TooCostly
+from .elimination import DENSE_STEP, Elimination, TooCostly, tail_seconds
 from .low_rank import LowRank
 from .pieces import Entries, Strip
 from .refinement import refined
@@ -24,6 +24,7 @@ _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
 _POOR = 1e-6  # a relative residual that is worth another factorisation
 _USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
 _STIFF = 1e3  # a scaled diagonal entry this large dominates its row
+_FACTORISATIONS = 10  # that usually share the cost of forming an operator
 
 
 class SaddleSystem:
@@ -49,11 +50,32 @@ class SaddleSystem:
     ) -> Cost:
         """Infinite if the analysis alone would exceed the budget, or the factor the memory."""
         try:
-            cost = self._prepare(J, symmetric, Wx, Wy, budget_seconds)[0].cost
+            if _is_unformed(J) or _is_unformed(self._K):
+                cost = self._cost_with_forming(J, symmetric, Wx, Wy, budget_seconds)
+            else:
+                cost = self._prepare(J, symmetric, Wx, Wy, budget_seconds)[0].cost
         except TooCostly:
             return Cost(inf, inf, inf)
         product_seconds = 1e-5 + 1e-9 * (J.work + 2 * self._K.work)
         return Cost(cost.factor_seconds, cost.solve_seconds + product_seconds, cost.bytes)
+
+    def _cost_with_forming(
+        self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
+    ) -> Cost:
+        """An estimate must not form a user's operator, so each is counted as a dense block beside the rest."""
+        forming = 1e-9 * (J.forming_work + self._K.forming_work)
+        if forming > budget or forming == inf:
+            raise TooCostly("the operator is too large to write out")
+        rest = SaddleSystem(_explicit_part(self._K), self._scale[: self._n], self._scale[self._n :])
+        known = rest._prepare(_explicit_part(J), symmetric, Wx, Wy, budget)[0].cost
+        shapes = [f.shape for part in (J, self._K) for chain in part.chains for f in chain if not f.explicit]
+        short, long = sorted(max(shapes, key=prod))
+        seconds = forming / _FACTORISATIONS + tail_seconds(short) + (DENSE_STEP * short + 2e-8) * short * long
+        return Cost(
+            known.factor_seconds + seconds,
+            known.solve_seconds + 1e-9 * short * long,
+            known.bytes + 48.0 * short * long,
+        )
 
     def factor(self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, deadline: float = inf) -> None:
         if time.perf_counter() > deadline:
@@ -194,6 +216,14 @@ class SaddleSystem:
             self._judged = list(entries.strips), is_compact(entries.strips)
         compact = len(entries.strips) == 1 or self._judged[1]
         return compact and not is_mostly_dense(size, sum(part.size for part in entries.rows))
+
+
+def _is_unformed(linear: LinearMap) -> bool:
+    return not linear.explicit and linear.is_transform and linear.forming_work > 0
+
+
+def _explicit_part(linear: LinearMap) -> LinearMap:
+    return LinearMap(linear.shape, [chain for chain in linear.chains if all(f.explicit for f in chain)])
 
 
 def _same_pattern(a: Entries, b: Entries) -> bool:

@@ -19,7 +19,6 @@ _SECONDS_PER_TRIPLET = 1e-7  # to list, order and place one
 _STRIP_SPEEDUP = 8  # an entry of a strip takes this much less time and memory than a triplet
 _LEAST_BUDGET = 0.01  # seconds; a matrix this cheap is always written out
 _ALWAYS_ROOM, _MOST_GROWTH = 1e7, 10  # beyond 1 GB of triplets, a product may only grow this much
-_MOST_OPAQUE_COLUMNS = 2000  # each costs a product
 _WORTH_STRUCTURE = 10_000  # entries; fewer cost less as triplets than the calls that structure needs
 _TALL = 4  # rows per column from which eliminating the rows first is clearly best
 _SAVING = 2  # extra unknowns cost accuracy, so they must shrink the matrix by this factor
@@ -33,7 +32,7 @@ def materialised(chain: Chain, budget: float, as_triplets: bool = False) -> Subm
     entries: float = chain_entries(chain)
     if not as_triplets and any(isinstance(factor, Dense) for factor in chain):
         entries /= _STRIP_SPEEDUP if _is_strip(rows_reached(chain).size, columns_reached(chain).size) else 1
-    opaque = any(not factor.explicit and factor.shape[1] > _MOST_OPAQUE_COLUMNS for factor in chain)
+    opaque = any(factor.forming_work == np.inf for factor in chain)
     room = min(MOST_ENTRIES / 2, max(_ALWAYS_ROOM, _MOST_GROWTH * sum(factor.stored for factor in chain)))
     if opaque or entries > min(room, max(budget, _LEAST_BUDGET) / _SECONDS_PER_TRIPLET):
         raise TooCostly("the matrix is too large to write out")

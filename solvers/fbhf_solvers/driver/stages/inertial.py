@@ -1,0 +1,58 @@
+"""Method 1 with Nesterov's inertia, for a least-squares term whose matrix is only applied.
+
+No factorisation can rescue an ill-conditioned problem of this kind, and the products are what it costs. The
+inertia is dropped whenever it points uphill. With rows the schedule is a heuristic, so it is given up if it stalls.
+"""
+
+import math
+
+import numpy as np
+
+from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
+from ...algorithm.forward import method1
+from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_parts
+from ...algorithm.splits.sliding import SlidingSplit
+from ...linear.norms import norm
+from ...problem.workspace import Workspace
+from ...runtime.arrays import Vector
+from ..monitor import Monitor
+from .stage import Stage
+
+_LEAST_PATIENCE = 200  # steps
+
+
+def applies(work: Workspace) -> bool:
+    problem = work.problem
+    if not work.symmetric or work.nonlinear or monotone_parts(problem) or not work.matrix.is_transform:
+        return False
+    penalties = all(resolvent.finite for resolvent in problem.composed)
+    return penalties and problem.K.explicit and 2 * problem.K.work < work.operator_work
+
+
+class InertialStage(Stage):
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__(monitor)
+        start = monitor.best
+        self._split = SlidingSplit(self.work, *self.work.kept("sliding steps", self._steps), start)
+        constants = Constants(1.0, delta=0.0, delta_bar=0.25, relaxation=4 / 3)
+        self.iteration = Iteration(self._split, start.x.copy(), constants, inner_product_rule, method1)
+        self._streak = 0
+        self._record = (0, math.inf)
+
+    def _steps(self) -> tuple[Vector, Vector]:
+        problem, scaling = self.work.problem, self.work.scaling
+        primal = scaling.primal / math.sqrt(inverse_cocoercivity(problem, scaling.primal) or 1.0)
+        dual = scaling.dual / (norm(problem.K, scaling.dual, primal) or 1.0)
+        return primal**2, dual**2
+
+    def propose(self, trial: Trial) -> None:
+        split, z = self._split, self.iteration.z
+        if (split.direction / split.steps) @ split.progress > 0:
+            self._streak = 0
+            self.log.counts["restarts"] += 1
+        np.multiply(split.progress, self._streak / (self._streak + 3), out=z)
+        z += split.z_bar
+        self._streak += 1
+        if trial.normal < self._record[1] / 2:
+            self._record = (self.steps, trial.normal)
+        self.exhausted = self.steps > 3 * self._record[0] + _LEAST_PATIENCE

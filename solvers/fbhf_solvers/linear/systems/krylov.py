@@ -1,0 +1,90 @@
+"""Newton's equations from products alone, where an operator is too large to write out.
+
+The multipliers are eliminated, which leaves (J + Wx + Kᵀ Wy⁻¹ K) dx = rx + Kᵀ Wy⁻¹ ry. Its solution is rough, so
+it serves a caller that judges each step, and not the interior-point method or the factorised metric.
+"""
+
+import time
+from math import inf
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
+
+from ...runtime.arrays import Vector
+from ...runtime.errors import FactorisationError, OutOfTime
+from .. import LinearMap
+from .saddle import SaddleSystem
+from .weights import Cost, Weights
+
+_ACCURACY = 1e-3  # a few Newton steps multiply this up to full precision
+_USUAL_PRODUCTS, _MOST_PRODUCTS = 150, 500
+_KEPT_VECTORS = 20  # by the method for a matrix that is not symmetric
+_FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one product
+
+
+class NewtonSystem(SaddleSystem):
+    """Factorised where that is possible, and otherwise solved by a Krylov method."""
+
+    _iterative: bool | None = None
+
+    def estimate(
+        self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
+    ) -> Cost:
+        cost = super().estimate(J, symmetric, Wx, Wy, budget_seconds)
+        self._iterative = cost.factor_seconds == inf and self._suits(J, Wy)
+        if not self._iterative:
+            return cost
+        size = self._scale.size
+        seconds = 5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
+        return Cost(_USUAL_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * _KEPT_VECTORS))
+
+    def _suits(self, J: LinearMap, Wy: Weights) -> bool:
+        """Many rows with uneven weights would need a preconditioner, and first-order steps do better."""
+        return J.is_transform and Wy.vectors is None and Wy.diagonal.size <= _FEW_ROWS
+
+    def factor(self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, deadline: float = inf) -> None:
+        if not self._iterative:
+            return super().factor(J, symmetric, Wx, Wy, deadline)
+        self._operator, self._symmetric, self._deadline = (J, Wx, Wy), symmetric, deadline
+        scale = self._scale[: self._n]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], scale.size)
+        typical = np.linalg.norm(scale * J.apply(scale * signs)) / np.sqrt(scale.size)
+        self._units = 1 / np.sqrt(Wx.diagonal + typical / scale**2)
+        if Wy.vectors is not None or not np.isfinite(self._units).all():
+            raise FactorisationError("the linear system has entries that are not finite")
+
+    def solve(
+        self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
+    ) -> tuple[Vector, Vector]:
+        if not self._iterative:
+            return super().solve(rx, ry, refine, accuracy)
+        (J, Wx, Wy), K, units = self._operator, self._K, self._units
+
+        def product(v: Vector) -> Vector:
+            if time.perf_counter() > self._deadline:
+                raise OutOfTime
+            x = units * v
+            out = Wx.apply(x)
+            J.add_to(x, out)
+            K.T.add_to(K.apply(x) / Wy.diagonal, out)
+            return units * out
+
+        matrix = LinearOperator((rx.size, rx.size), product, dtype=float)
+        # The start meets the rows, so that their heavy weights do not hide the rest of the residual.
+        start = self._meeting_rows(ry)
+        right = units * (rx + K.T.apply(ry / Wy.diagonal)) - (product(start) if start.any() else 0.0)
+        if self._symmetric:
+            found, _ = cg(matrix, right, rtol=_ACCURACY, maxiter=_MOST_PRODUCTS)
+        else:
+            found, _ = gcrotmk(
+                matrix, right, rtol=_ACCURACY, m=_KEPT_VECTORS, maxiter=_MOST_PRODUCTS // _KEPT_VECTORS
+            )
+        dx = units * (start + found)
+        return dx, (K.apply(dx) - ry) / Wy.diagonal
+
+    def _meeting_rows(self, ry: Vector) -> Vector:
+        """The scaled step that solves the system with the identity in the place of J + Wx."""
+        if not ry.any():
+            return np.zeros(self._n)
+        rows = np.array([self._units * self._K.T.apply(unit) for unit in np.eye(ry.size)])
+        return np.linalg.lstsq(rows @ rows.T + np.diag(self._operator[2].diagonal), ry)[0] @ rows

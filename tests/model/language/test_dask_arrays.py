@@ -1,0 +1,140 @@
+"""fm.linear on a Dask array gives NumPy's answer, and its blocks stay on the workers."""
+
+import os
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import fbhf_model as fm
+from fbhf_model.expressions.applied import dask_rows
+
+da = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
+
+rng = np.random.default_rng(0)
+A = rng.normal(size=(1200, 8)) * np.geomspace(0.3, 10, 8)
+b = A @ rng.normal(size=8) / 5 + rng.normal(size=1200)
+labels = np.sign(b)
+
+LOSSES = {
+    "squares": lambda fit: cp.sum_squares(fit - b),
+    "weighted squares": lambda fit: np.linspace(1, 2, b.size) @ cp.square(b - 2 * fit),
+    "logistic": lambda fit: cp.sum(cp.logistic(cp.multiply(-labels, fit))),
+    "cross entropy": lambda fit: cp.sum(cp.logistic(fit)) - (b > 0) @ fit,
+    "huber": lambda fit: cp.sum(cp.huber(fit - b, 0.5)),
+    "some rows": lambda fit: cp.sum_squares((fit - b)[::2]),
+    "deviations": lambda fit: cp.norm1(fit - b),
+}
+
+
+def regression(table, loss):
+    w, intercept = cp.Variable(8), cp.Variable()
+    return cp.Problem(cp.Minimize(LOSSES[loss](fm.linear(table, w) + intercept) + cp.norm1(w)), [w <= 0.3]), w
+
+
+def assert_matches_numpy(problem, w, loss, table=A):
+    local, expected = regression(table, loss)
+    local.solve(solver="CLARABEL")
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(local.value, rel=1e-6)
+    np.testing.assert_allclose(w.value, expected.value, atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its health routes need a free port
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as found,
+    ):
+        yield found
+
+
+@pytest.fixture
+def rounds(client, monkeypatch):
+    """The task of each round, with the cluster in use."""
+    tasks, run = [], dask_rows.DaskRows._round
+    monkeypatch.setattr(
+        dask_rows.DaskRows,
+        "_round",
+        lambda self, task, *a, **k: tasks.append(task.__name__) or run(self, task, *a, **k),
+    )
+    with client.as_current():
+        yield tasks
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_loss_without_a_cluster(loss):
+    problem, w = regression(da.from_array(A, chunks=(500, 3)), loss)
+    problem.solve(method="fbhf")
+    assert_matches_numpy(problem, w, loss)
+
+
+@pytest.mark.parametrize("convert", [np.float32, sp.csr_array])
+def test_single_precision_and_sparse_blocks_lose_no_digits(convert):
+    table = A.astype(np.float32)
+    problem, w = regression(
+        da.from_array(table, chunks=(500, -1)).map_blocks(convert, dtype=np.float32), "logistic"
+    )
+    problem.solve(method="fbhf")
+    assert_matches_numpy(problem, w, "logistic", table.astype(float))
+
+
+def test_a_wide_array_needs_no_gram_matrix(monkeypatch):
+    monkeypatch.setattr("fbhf_model.compiler.convex.row_sums._WIDEST_GRAM", -100)
+    problem, w = regression(da.from_array(A, chunks=(500, -1)), "squares")
+    problem.solve(method="fbhf")
+    assert_matches_numpy(problem, w, "squares")
+
+
+def test_a_row_sum_takes_one_round_a_step(rounds):
+    problem, w = regression(da.from_array(A, chunks=(300, -1)), "logistic")
+    with pytest.warns(UserWarning, match="max_iters"):
+        problem.solve(method="fbhf", algorithm="fb", max_iters=60)
+    assert rounds.count("_product") + rounds.count("_adjoint") <= 3  # the adjoint's test, and the final value
+    assert 60 <= len(rounds) <= 200
+    problem.solve(method="fbhf")
+    assert_matches_numpy(problem, w, "logistic")
+
+
+def test_tall_squares_are_reduced_once(rounds, monkeypatch):
+    monkeypatch.setattr(dask_rows, "_MOST_GATHERED", 100)
+    w, seen = cp.Variable(8, nonneg=True), cp.Parameter(b.size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fm.linear(da.from_array(A, chunks=(200, -1)), w) - seen)))
+    for truth in rng.random((2, 8)):
+        seen.value = A @ truth
+        problem.solve(method="fbhf")
+        np.testing.assert_allclose(w.value, truth, atol=1e-6)
+    assert rounds.count("_hessian") == 1 and len(rounds) <= 8
+
+
+def kill_a_holder(client, futures):
+    address = client.who_has(futures)[futures[0].key][0]
+    os.kill(client.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+def test_a_solve_survives_the_death_of_a_worker(client, rounds):
+    table = da.from_array(A, chunks=(300, -1)).map_blocks(np.copy).persist()
+    problem, w = regression(table, "logistic")
+    killed = []
+
+    def kill_once(_):
+        if not killed:
+            killed.append(kill_a_holder(client, distributed.futures_of(table)))
+
+    problem.solve(method="fbhf", callback=kill_once)
+    assert killed
+    assert_matches_numpy(problem, w, "logistic")
+
+
+def test_a_block_that_cannot_be_restored_is_a_clear_error(client, rounds):
+    block = client.scatter(A + 0.0, hash=False)
+    problem, w = regression(da.from_delayed(block, A.shape, float), "logistic")
+    w.value = np.zeros(8)
+    with pytest.raises(cp.SolverError, match="lost a block"):
+        problem.solve(method="fbhf", callback=lambda _: kill_a_holder(client, [block]))
+    assert not w.value.any()
