@@ -202,9 +202,11 @@ class Sensitivity:
 
     @contextmanager
     def _computing(self) -> Iterator[None]:
-        small = self._work.n + self._work.m <= _SHORT_CALLS
+        work = self._work
+        # Without large dense matrices or a user's own products, BLAS gets only calls too short for its threads.
+        short = work.n + work.m <= _SHORT_CALLS or (work.matrix.is_sparse and work.problem.K.is_sparse)
         try:
-            with np.errstate(all="ignore"), one_thread() if small else nullcontext():
+            with np.errstate(all="ignore"), one_thread() if short else nullcontext():
                 yield
         except NotImplementedError as error:
             raise ModelError(
