@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fbhf_solvers.runtime.arrays import Vector, peak
+from fbhf_solvers.runtime.arrays import Vector, peak, probe_generator
 
 from ..errors import ModelError
 
@@ -32,7 +32,8 @@ class RealOperator:
         self._precision: Any = np.float64
         self.epsilon = _epsilon(declared)
         """The rounding of a product."""
-        probe = np.random.default_rng(0).standard_normal(self.columns * (1 + complex_input))
+        random = probe_generator()
+        probe = random.standard_normal(self.columns * (1 + complex_input))
         try:
             image = self._image(probe)
         except ModelError:
@@ -43,7 +44,9 @@ class RealOperator:
         self.complex_output = image.dtype.kind == "c"
         self.epsilon = max(self.epsilon, _epsilon(image.dtype))
         self.shape = (self.rows * (1 + self.complex_output), probe.size)
-        self._tested = self._adjoint_error(probe, _real(image, self.complex_output))
+        self._tested = self._adjoint_error(
+            probe, _real(image, self.complex_output), random.standard_normal(self.shape[0])
+        )
 
     def __deepcopy__(self, memo: Any) -> "RealOperator":
         return self
@@ -80,9 +83,8 @@ class RealOperator:
                 "If it is meant to be approximate, pass check_adjoint=False."
             )
 
-    def _adjoint_error(self, v: Vector, image: Vector) -> tuple[float, float, float]:
+    def _adjoint_error(self, v: Vector, image: Vector, w: Vector) -> tuple[float, float, float]:
         """Both inner products, and their difference over the typical size of either."""
-        w = np.random.default_rng(1).standard_normal(image.size)
         back = self.adjoint(w)
         forward, backward = float(image @ w), float(v @ back)
         size = float(np.linalg.norm(image) + np.linalg.norm(back))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, probe_generator
 from .factors import MOST_FORMING_PRODUCTS, Opaque
 
 _FIRST_PROBES, _MOST_PROBES = 4, 32
@@ -43,7 +43,7 @@ class Probed(Opaque):
     @cached_property
     def row_norms(self) -> Vector:
         """Noise in these would spoil the metric, so only clear differences are kept."""
-        random = np.random.default_rng(0)
+        random = probe_generator()
 
         def mean_square(count: int) -> Vector:
             total = np.zeros(self.shape[0])
@@ -63,7 +63,7 @@ class Probed(Opaque):
     @cached_property
     def _signs(self) -> Vector:
         """Of uneven size, so that a difference of equal entries does not cancel."""
-        random, shape = np.random.default_rng(0), (2, self.shape[1])
+        random, shape = probe_generator(), (2, self.shape[1])
         return (random.uniform(0.6, 1.0, shape) * random.choice([-1.0, 1.0], shape)).astype(np.float32)
 
     def magnitudes(self, x: Vector, largest: bool = False) -> Vector:

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, probe_generator
 
 _MOST_DIAGONALS = 16
 _SAMPLES = (0.3819, 0.0, 1.0, 0.7071)  # of the columns: both ends, and two that are unlikely to be on an edge
@@ -43,6 +43,6 @@ def stencil_matrix(
             diagonal[inside] = image[inside - offset]
     matrix = sp.dia_array((diagonals, ordered), shape=shape).tocsr()
     matrix.eliminate_zeros()
-    probe = np.random.default_rng(0).standard_normal(columns)
+    probe = probe_generator().standard_normal(columns)
     allowed = _ROUNDINGS * epsilon * (abs(matrix) @ np.abs(probe))
     return matrix if (np.abs(product(probe) - matrix @ probe) <= allowed).all() else None

@@ -20,3 +20,8 @@ def vector(values: Any, size: int | None = None) -> Vector:
 def peak(values: Vector) -> float:
     """The largest magnitude, or 0 for an empty vector."""
     return float(np.abs(values).max()) if values.size else 0.0
+
+
+def probe_generator() -> np.random.Generator:
+    """For random test vectors. With a common seed they could be rows of a user's own random matrix."""
+    return np.random.default_rng(0x5EED_F00D)

@@ -94,9 +94,9 @@ def test_a_wide_array_needs_no_gram_matrix(monkeypatch):
 def test_a_row_sum_takes_one_round_a_step(rounds):
     problem, w = regression(da.from_array(A, chunks=(300, -1)), "logistic")
     with pytest.warns(UserWarning, match="max_iters"):
-        problem.solve(method="fbhf", algorithm="fb", max_iters=60)
+        problem.solve(method="fbhf", algorithm="fb", max_iters=20)
     assert rounds.count("_product") + rounds.count("_adjoint") <= 3  # the adjoint's test, and the final value
-    assert 60 <= len(rounds) <= 200
+    assert 20 <= len(rounds) <= 60
     problem.solve(method="fbhf")
     assert_matches_numpy(problem, w, "logistic")
 

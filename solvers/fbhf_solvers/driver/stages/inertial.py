@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ...algorithm.accelerators import pursuit
 from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
 from ...algorithm.forward import method1
 from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_parts
@@ -19,6 +20,7 @@ from ..monitor import Monitor
 from .stage import Stage
 
 _LEAST_PATIENCE = 200  # steps
+_BEFORE_PURSUIT = 150  # steps, within which a well-conditioned problem is solved
 
 
 def applies(work: Workspace) -> bool:
@@ -38,6 +40,10 @@ class InertialStage(Stage):
         self.iteration = Iteration(self._split, start.x.copy(), constants, inner_product_rule, method1)
         self._streak = 0
         self._record = (0, math.inf)
+        self._pursuit = (
+            pursuit.Pursuit(self.work, start.x, self._split.steps) if pursuit.applies(self.work) else None
+        )
+        self._pursue_at, self._pursuit_leads = _BEFORE_PURSUIT, False
 
     def _steps(self) -> tuple[Vector, Vector]:
         problem, scaling = self.work.problem, self.work.scaling
@@ -56,3 +62,25 @@ class InertialStage(Stage):
         if trial.normal < self._record[1] / 2:
             self._record = (self.steps, trial.normal)
         self.exhausted = self.steps > 3 * self._record[0] + _LEAST_PATIENCE
+        if self._pursuit is not None and self.steps >= self._pursue_at and not self.monitor.passed:
+            self._pursue(self._pursuit)
+
+    def _pursue(self, rival: pursuit.Pursuit) -> None:
+        """It gets as many products as the steps have had, and then a round after each step for as long as it leads."""
+        log, split = self.log, self._split
+        allowed, self._pursue_at = 1 if self._pursuit_leads else self.steps, 2 * self.steps
+        if not rival.may_reach(split.z_bar):
+            return
+        while allowed > 0 and not rival.exhausted and log.seconds_left:
+            if (left := log.options.max_iters - log.iterations) <= 2:
+                break
+            products = rival.advance(left - 1)
+            for _ in range(products):
+                log.count("pursuit", split.seconds)
+            log.spent += rival.seconds
+            allowed -= products
+        self._pursuit_leads = self._pursuit_leads or rival.objective(rival.x) < rival.objective(split.z_bar)
+        if self._pursuit_leads:
+            self.iteration.z[:], self._streak, self._pursue_at = rival.x, 0, self.steps + 1
+        if rival.exhausted:
+            self._pursuit = None

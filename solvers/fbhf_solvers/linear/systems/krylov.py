@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
 
-from ...runtime.arrays import Vector
+from ...runtime.arrays import Vector, probe_generator
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
 from .saddle import SaddleSystem
@@ -47,7 +47,7 @@ class NewtonSystem(SaddleSystem):
             return super().factor(J, symmetric, Wx, Wy, deadline)
         self._operator, self._symmetric, self._deadline = (J, Wx, Wy), symmetric, deadline
         scale = self._scale[: self._n]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], scale.size)
+        signs = probe_generator().choice([-1.0, 1.0], scale.size)
         typical = np.linalg.norm(scale * J.apply(scale * signs)) / np.sqrt(scale.size)
         self._units = 1 / np.sqrt(Wx.diagonal + typical / scale**2)
         if Wy.vectors is not None or not np.isfinite(self._units).all():
