@@ -191,8 +191,8 @@ class Sensitivity:
                 raise ModelError(f"{parameter.name()} is not one of the problem's parameters.")
             if parameter in self._snapshot.built_in:
                 raise ModelError(
-                    f"There is no derivative in {parameter.name()}: it is inside a quad_form, a perspective or a "
-                    "suppfunc that CVXPY writes in cones, with its value built in."
+                    f"There is no derivative in {parameter.name()}: it is inside a quad_form or a perspective "
+                    "that CVXPY writes in cones, with its value built in."
                 )
             if parameter in self._snapshot.zero_weights:
                 warn(
