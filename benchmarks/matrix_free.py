@@ -220,7 +220,12 @@ def _two_workers() -> Any:
     from distributed import Client
 
     return Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit="5GB"
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        memory_limit="5GB",
     )
 
 

@@ -10,12 +10,16 @@ from distributed import Client
 
 import fbhf_model as fm
 
+ANY_PORT = {"dashboard_address": "127.0.0.1:0"}  # the scheduler reports its health even with no dashboard
+
 
 def main(rows: int = 1_000_000, ingredients: int = 40) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     true_shares = np.pad(rng.dirichlet(np.ones(6)), (0, ingredients - 6))
 
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=ANY_PORT
+    ):
         table = (
             da.random.default_rng(0).standard_normal((rows, ingredients), chunks=(rows // 4, -1)).persist()
         )

@@ -46,6 +46,8 @@ def along(reduction: Any, reduced: cp.Expression) -> cp.Expression:
 
 
 def _swapped(matrix: cp.Expression) -> cp.Expression:
+    if type(matrix) is cp.Constant and matrix.ndim == 2 and sp.issparse(matrix.value):
+        return cp.Constant(matrix.value.T)  # CVXPY's own transpose makes it dense
     return matrix.T if matrix.ndim == 2 else cp.swapaxes(matrix, -1, -2)
 
 
@@ -55,7 +57,7 @@ def _matmul(node: Any, adjoint: cp.Expression, position: int) -> cp.Expression:
     if not left.ndim or not right.ndim or left.ndim == right.ndim == 1:
         return times(spread(adjoint, other.shape) if adjoint.size == 1 else adjoint, other)
     if node.args[position].ndim == 1 and other.ndim == 2:
-        return cp.matmul(other.T if position else other, adjoint)
+        return cp.matmul(_swapped(other) if position else other, adjoint)
     left = reshaped(left, (1, left.size)) if left.ndim == 1 else left
     right = reshaped(right, (right.size, 1)) if right.ndim == 1 else right
     batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])

@@ -8,10 +8,11 @@ import numpy as np
 from fbhf_solvers.linear import Factor, Sparse
 from fbhf_solvers.linear.probed import Probed
 from fbhf_solvers.linear.stencil import stencil_matrix
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Vector, probe_generator
 
 from .dask_rows import DaskRows, slabs
 
+_DOUBLE = 1e-11  # a smaller relative error comes from double precision
 _WORTH_A_STENCIL = 10_000  # columns; with fewer, a step's cost is in its calls and not in its products
 
 
@@ -26,7 +27,17 @@ def factor_of(operator: Any) -> Factor:
         matrix = stencil_matrix(operator.product, shape, operator.epsilon)
         if matrix is not None:
             return Sparse(matrix)
-    return Probed(shape, operator.product, operator.adjoint)
+    factor = Probed(shape, operator.product, operator.adjoint)
+    if operator.epsilon > _DOUBLE and _rounds(operator):
+        factor.rounding = operator.epsilon
+    return factor
+
+
+def _rounds(operator: Any) -> bool:
+    """Many operators that are declared single precision work in double when they are given it."""
+    probe = probe_generator().standard_normal(operator.shape[1])
+    image = operator.product(probe)
+    return bool(np.linalg.norm(operator.product(3 * probe) / 3 - image) > _DOUBLE * np.linalg.norm(image))
 
 
 class OnCluster(Probed):

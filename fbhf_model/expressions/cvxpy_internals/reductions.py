@@ -10,16 +10,24 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.dqcp2dcp.dqcp2dcp import Dqcp2Dcp
 from cvxpy.reductions.solution import Solution
 
+from ..building import reshaped
 from . import dense_value, values_kept
 
 
 class _RealParts(Complex2Real):
     def canonicalize_expr(self, expr: Any, real_args: list[Any], imag_args: list[Any], *rest: Any) -> Any:
-        """CVXPY's own rule for a sum of squares makes a node for every entry."""
+        """CVXPY's own rule for a sum of squares makes a node for every entry, and that for norm1 hides its prox."""
+        if (
+            type(expr) is cp.norm1
+            and expr.axis is None
+            and real_args[0] is not None
+            and imag_args[0] is not None
+        ):
+            pairs = cp.vstack([cp.vec(part, order="F") for part in (real_args[0], imag_args[0])])
+            return reshaped(cp.sum(cp.norm(pairs, 2, axis=0)), expr.shape), None
         if type(expr) is cp.quad_over_lin and expr.axis is None and imag_args[0] is not None:
             parts = [cp.vec(part, order="F") for part in (real_args[0], imag_args[0]) if part is not None]
-            total = cp.quad_over_lin(cp.hstack(parts), real_args[1])
-            return cp.reshape(total, expr.shape, order="F") if expr.shape else total, None
+            return reshaped(cp.quad_over_lin(cp.hstack(parts), real_args[1]), expr.shape), None
         return super().canonicalize_expr(expr, real_args, imag_args, *rest)
 
 

@@ -18,6 +18,7 @@ from ...solving.solve import model_of, require_parameter_values
 from .fading import fading_entry
 from .feasible_set import Region
 from .objective import Objective
+from .operator_free import has_large_operator, without_large_operators
 from .point import Point
 from .residual import natural_residual
 from .responses import best_responses
@@ -80,6 +81,9 @@ def _check(problem: Any, tol: float, with_responses: bool) -> Verification:
             _require_values(variable for variable in model.variables if variable not in model.hidden)
             statement = statement_of(problem, model)
             _require_values(statement.model.variables)
+            if has_large_operator(statement.model):
+                statement = statement._replace(model=without_large_operators(statement.model))
+                with_responses = False
         except Unsolved as error:
             return Verification(False, math.inf, math.inf, notes=(str(error),))
         return _judged(statement, tol, with_responses)

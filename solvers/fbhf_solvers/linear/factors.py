@@ -33,6 +33,8 @@ class Factor(ABC):
     """False if only products are available."""
     sized: bool = True
     """False if `magnitudes` is too rough to tell one row from another."""
+    rounding: float = 0.0
+    """The relative error of a product, if it is well above that of double precision."""
     is_transform: bool = False
     """Whether a product costs far less than the matrix would, as for an FFT or a user's operator."""
 

@@ -130,6 +130,10 @@ class LinearMap(Factor):
         return max((factor.forming_work for chain in self.chains for factor in chain), default=0.0)
 
     @property
+    def rounding(self) -> float:  # type: ignore[override]
+        return max((factor.rounding for chain in self.chains for factor in chain), default=0.0)
+
+    @property
     def is_transform(self) -> bool:  # type: ignore[override]
         return any(factor.is_transform for chain in self.chains for factor in chain)
 

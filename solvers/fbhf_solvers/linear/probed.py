@@ -96,7 +96,9 @@ class Probed(Opaque):
 
     def _transposed(self) -> "Probed":
         assert self.adjoint is not None
-        return Probed((self.shape[1], self.shape[0]), self.adjoint, self.product, self.work)
+        transposed = Probed((self.shape[1], self.shape[0]), self.adjoint, self.product, self.work)
+        transposed.rounding = self.rounding
+        return transposed
 
 
 def _are_even(first: Vector, second: Vector) -> bool:

@@ -1,6 +1,8 @@
 """fm.linear gives what the same model gives with its matrix written out."""
 
 import copy
+import subprocess
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -112,3 +114,8 @@ def test_a_large_matrix_is_refused_to_a_cone_solver_without_a_product(solver):
     with pytest.raises(fm.ModelError, match='method="fbhf"'):
         problem.solve(solver=solver)
     assert len(calls) == 1
+
+
+def test_importing_the_package_loads_neither_pylops_nor_dask():
+    code = "import sys, fbhf_model; print(*{'pylops', 'dask', 'distributed', 'numba'} & set(sys.modules))"
+    assert not subprocess.check_output([sys.executable, "-c", code], text=True).strip()

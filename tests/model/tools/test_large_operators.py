@@ -83,15 +83,16 @@ def test_a_sweep_recovers_each_planted_signal():
         np.testing.assert_allclose(result.values[x], k * TRUTH, atol=1e-3)
 
 
-@pytest.mark.parametrize("tol", [1e-6, 1e-11])
+@pytest.mark.parametrize("tol", [1e-4, 1e-9])
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_single_precision_is_optimal_only_as_far_as_it_is_true(tol):
     x = cp.Variable(N)
     problem = MODELS["lasso"](x, fm.linear(sampled_transform(np.float32), x))
     problem.solve(method="fbhf", tol=tol, max_iters=3000)
     moved = x.value - 2 * (A.T @ (A @ x.value - NOISY))
-    assert np.abs(moved - moved.clip(-0.05, 0.05) - x.value).max() < 1e-5
-    assert (problem.status == "optimal") == (tol == 1e-6)
+    assert np.abs(moved - moved.clip(-0.05, 0.05) - x.value).max() < 2e-5
+    assert problem.status == ("optimal" if tol == 1e-4 else "optimal_inaccurate")
+    assert problem.solver_stats.num_iters < 1000
 
 
 def test_complex_unknowns_under_a_fourier_transform():

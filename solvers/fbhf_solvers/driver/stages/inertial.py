@@ -65,6 +65,11 @@ class InertialStage(Stage):
         if self._pursuit is not None and self.steps >= self._pursue_at and not self.monitor.passed:
             self._pursue(self._pursuit)
 
+    def seconds_to_finish(self) -> float:
+        """The steps' rate says nothing of pursuit, which is quicker than planning a factorisation if it works."""
+        hopeful = self._pursuit is not None and self._pursuit.may_reach(self._split.z_bar)
+        return 0.0 if hopeful else super().seconds_to_finish()
+
     def _pursue(self, rival: pursuit.Pursuit) -> None:
         """It gets as many products as the steps have had, and then a round after each step for as long as it leads."""
         log, split = self.log, self._split
