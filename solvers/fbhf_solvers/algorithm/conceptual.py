@@ -20,8 +20,9 @@ from ..runtime.cores import LONG_VECTOR, entrywise
 from ..runtime.errors import NumericalError
 from ..runtime.jit import kernel
 
-_SMALLEST_STEP = 1e-280
-_RETREATS = 60
+_SMALLEST_STEP = 1e-280  # near underflow
+_RETREATS = 60  # halvings that take any step down to rounding
+_LONGEST_TURN = 2.0  # of α times A2's Lipschitz constant; longer steps only circle a solution
 
 
 @kernel
@@ -150,7 +151,7 @@ class Iteration:
         """Restart with a step up to `factor` times longer, if the last one passed its test with room to spare."""
         steepest, self._steepest = self._steepest, 0.0
         # A skew A2 never fails the inner product rule, so its size has to limit α.
-        fitting = 2 / math.sqrt(steepest) if steepest else math.inf
+        fitting = _LONGEST_TURN / math.sqrt(steepest) if steepest else math.inf
         longer = min(factor * self.alpha, self.constants.largest_alpha, fitting)
         if fitting < self.alpha / 2:
             self.alpha = fitting

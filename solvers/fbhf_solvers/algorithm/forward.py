@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.arrays import Vector
 from .conceptual import Iteration, Trial
 
-_PARALLEL = 1e-15
+_PARALLEL = 1e-15  # an angle that is only rounding
 
 
 def method1(iteration: Iteration, trial: Trial) -> None:

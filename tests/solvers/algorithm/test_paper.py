@@ -1,7 +1,6 @@
 """What the theory claims of the conceptual algorithm."""
 
 import numpy as np
-import proxsuite
 import pytest
 
 import fbhf_solvers
@@ -170,7 +169,7 @@ def test_the_cube_root_converges_without_a_lipschitz_constant(algorithm, root):
 
 
 def proxqp_projection(point, normals, levels):
-    qp = proxsuite.proxqp.dense.QP(point.size, 0, len(levels))
+    qp = pytest.importorskip("proxsuite").proxqp.dense.QP(point.size, 0, len(levels))
     qp.settings.eps_abs = qp.settings.eps_duality_gap_abs = 1e-11
     qp.settings.check_duality_gap, qp.settings.eps_primal_inf = True, 1e-14
     qp.init(np.eye(point.size), -point, None, None, normals, np.full(len(levels), -np.inf), levels)

@@ -13,6 +13,7 @@ from fbhf_solvers.algorithm.splits.douglas_rachford import factorised_cost
 from fbhf_solvers.driver import strategy
 from fbhf_solvers.driver.solve_log import Finished
 from fbhf_solvers.driver.solver import Solver
+from fbhf_solvers.driver.stages.augmented_newton import AugmentedStage
 from fbhf_solvers.driver.stages.factorised import FactorisedStage
 from fbhf_solvers.driver.stages.first_order import FirstOrderStage
 from fbhf_solvers.driver.stages.interior_point import InteriorPointStage
@@ -25,8 +26,7 @@ from fbhf_solvers.runtime import cores
 from fbhf_solvers.starters.interior.smoothing import smoothing
 
 
-def newton(monitor):
-    stage = NewtonStage(monitor, monitor.best, 1e2)
+def costed(stage):
     stage.cost(math.inf)
     return stage
 
@@ -35,7 +35,8 @@ STAGES = {
     "halpern": lambda m: FirstOrderStage(m, m.best, extrapolate=False),
     "anderson": lambda m: FirstOrderStage(m, m.best, extrapolate=True),
     "factorised": lambda m: FactorisedStage(m, m.best, factorised_cost(m.work, math.inf)),
-    "newton": newton,
+    "newton": lambda m: costed(NewtonStage(m, m.best, 1e2)),
+    "augmented": lambda m: costed(AugmentedStage(m, m.best)),
     "smoothed": lambda m: InteriorPointStage(m, smoothing(m.work, m.best.x, math.inf)),
 }
 
@@ -123,7 +124,7 @@ def test_slow_progress_is_not_taken_for_a_stall(monkeypatch):
     monkeypatch.setattr(strategy, "_memory", lambda: 0.0)
     monkeypatch.setattr(strategy, "_LEAST_PATIENCE", 0.0)
     rng, n = np.random.default_rng(0), 2000
-    S = sp.random_array((n, n), density=10 / n, rng=rng, data_sampler=rng.standard_normal)
+    S = sp.random_array((n, n), density=10 / n, random_state=rng, data_sampler=rng.standard_normal)
     M, q = sp.csr_array(S - S.T + 0.01 * sp.eye_array(n)), rng.normal(size=n)
     found = solve(problem_of(q, linear=M, direct=box(n)), tol=1e-3)
     assert (found.status, found.stats["factorisations"]) == ("optimal", 0)
@@ -140,3 +141,20 @@ def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
     monkeypatch.setattr("fbhf_solvers.resolvents.box.LONG_VECTOR", 100)
     monkeypatch.setattr("fbhf_solvers.linear.sparse._TWO_CORE_SIZE", 100)
     np.testing.assert_allclose(solve(problem, max_iters=30).x, whole.x, atol=1e-12)
+
+
+def test_nothing_is_planned_for_a_solve_that_max_iters_will_end_first(monkeypatch):
+    plans = []
+    monkeypatch.setattr(strategy, "smoothing", lambda *arguments: plans.append(1) or smoothing(*arguments))
+    n = 30_000
+    problem = problem_of(np.sin(np.arange(n) / 1000), linear=tridiagonal(n, 2.0), direct=box(n))
+    assert (solve(problem, max_iters=120).iterations, plans) == (120, [])
+    assert (solve(problem, max_iters=1000).status, plans) == ("optimal", [1])
+
+
+def test_watching_the_interior_point_method_tests_more_of_its_points_and_changes_none():
+    problem, x, _ = planted(0, n=60, m=32, skew=0.1, curved=0)
+    quiet, watched = solve(problem), solve(problem, callback=lambda info: None)
+    assert quiet.stats["stages"][0] == "smoothed newton"
+    assert quiet.stats["checks"] < watched.stats["checks"]
+    assert quiet.x == pytest.approx(x, abs=1e-5) and quiet.x == pytest.approx(watched.x, abs=1e-9)

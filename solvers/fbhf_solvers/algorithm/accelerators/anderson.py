@@ -7,8 +7,9 @@ from scipy.linalg.lapack import dposv
 
 from ...runtime.arrays import Vector
 
-_REGULARISATION = 1e-10
-_TOLERATED_RISE = 2.0
+_REGULARISATION = 1e-10  # the stored changes become nearly dependent
+_TOLERATED_RISE = 2.0  # good proposals do not lower the residual at every step
+_ENVELOPE, _ENVELOPE_DECAY = 1e6, 1.1  # so loose that it seldom binds, and a power above 1 is summable
 _LONGEST_JUMP = 1e4  # in plain steps
 
 
@@ -40,7 +41,7 @@ class Anderson:
         if self._first == math.inf:
             self._first = size
         if self._proposed and self._last is not None:
-            envelope = 1e6 * self._first / (self.accepted + 1) ** 1.1
+            envelope = _ENVELOPE * self._first / (self.accepted + 1) ** _ENVELOPE_DECAY
             if not size <= min(_TOLERATED_RISE * self._best, envelope):
                 image[:] = self._last[1]
                 self.rejected += 1

@@ -2,9 +2,9 @@
 
 import math
 
-_SHORTEST_EPOCH = 200
+_SHORTEST_EPOCH = 200  # steps; fewer do not show a rate
 _GOOD_FALL = 2.0  # in log residual over half an epoch; an accelerator this fast is not interrupted
-_RETRY_EVERY = 5
+_RETRY_EVERY = 5  # epochs, since the faster one changes as the active set settles
 
 
 class Choice:

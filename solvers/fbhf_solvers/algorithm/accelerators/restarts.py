@@ -5,9 +5,9 @@ import math
 from ...runtime.arrays import Vector
 from ...runtime.jit import kernel
 
-_SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.8, 0.36
-_WINDOW = 10
-_DIVERGING = 10.0
+_SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.8, 0.36  # the values that PDLP uses
+_WINDOW = 10  # steps between decisions, since single residuals oscillate
+_DIVERGING = 10.0  # times a round's first residual: more than any oscillation
 
 
 class Rounds:

@@ -14,7 +14,7 @@ from ...runtime.jit import summing_kernel
 from ..conceptual import Split, Trial
 from .operator_parts import cocoercive_parts, monotone_parts
 
-_NO_STEP = 1e-14
+_NO_STEP = 1e-14  # so short that a resolvent only projects on its domain
 
 
 @summing_kernel

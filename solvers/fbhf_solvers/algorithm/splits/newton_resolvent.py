@@ -11,20 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linear import LinearMap
-from ...linear.systems import Cost, SaddleSystem, Weights
+from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
-from ...resolvents.resolvent import Derivative
 from ...runtime.arrays import Vector
-from ...runtime.errors import FactorisationError
 from ..conceptual import Split, Trial
+from .newton_equations import Linearised, NewtonEquations, odds
 
 _ERROR = 0.3  # of ‖d‖/α, at which the resolvent is accurate enough
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # for one resolvent; then a shorter α is the quicker way
 _FULL_STEPS = 10  # taken on trust: an active set often gets worse before it gets right
-_HALVINGS = 12
-_STIFF_ENTRY, _STIFF_GROUP = 1e15, 1e9  # a group's stiffness is added to its other directions, with rounding
+_SHORTENINGS, _SHORTER = 12, 0.4  # down to 1e-5 of a step, where the direction is of no use
+_SUFFICIENT_FALL = 1e-3  # of the error, for a full step (Armijo's rule)
 
 
 @dataclass
@@ -37,30 +35,6 @@ class _Point:
     merit: float
 
 
-def _system(work: Workspace) -> SaddleSystem:
-    return work.kept(
-        "newton system", lambda: SaddleSystem(work.problem.K, work.scaling.primal, work.scaling.dual)
-    )
-
-
-def _odds(derivative: Derivative, step: Vector, shift: Vector, flip: bool) -> Weights:
-    """shift + (I − D) / (step D), with I − D in the place of D if `flip`."""
-
-    def odds(values: Vector, most: Vector | float) -> Vector:
-        values = np.clip(values, 0.0, 1.0)
-        above, below = (values, 1 - values) if flip else (1 - values, values)
-        return above / np.maximum(below, 1 / most)
-
-    vectors = derivative.vectors
-    if vectors is None or derivative.eigenvalues is None or derivative.replaced is None:
-        return Weights(shift + odds(derivative.diagonal, _STIFF_ENTRY) / step)
-    most = np.full(step.size, _STIFF_ENTRY)
-    most[vectors.indices] = _STIFF_GROUP
-    column_step = step[vectors.indices[np.minimum(vectors.indptr[:-1], vectors.indices.size - 1)]]
-    change = odds(derivative.eigenvalues, _STIFF_GROUP) - odds(derivative.replaced, _STIFF_GROUP)
-    return Weights(shift + odds(derivative.diagonal, most) / step, vectors, change / column_step)
-
-
 class NewtonSplit(Split):
     name = "newton"
 
@@ -68,16 +42,15 @@ class NewtonSplit(Split):
         self, work: Workspace, steps: Vector, deadline: float, visit: Callable[[Candidate, bool], None]
     ) -> None:
         """`visit(candidate, improved)` hears of every Newton step, and may end the solve by raising."""
-        self.work, self.steps, self._deadline, self._visit = work, steps, deadline, visit
-        self._system, self._weights = _system(work), 1 / steps
+        self.work, self.steps, self._visit = work, steps, visit
+        self.equations, self._weights = NewtonEquations(work, deadline), 1 / steps
         self._least_normal = math.inf
-        self.factorisations = 0
         self.seconds = 0.0
 
     def cost(self, candidate: Candidate, budget: float) -> Cost | None:
         """None if a term has no derivative."""
         linearised = self._linearise(self._unknown(candidate), candidate.x, 1.0)
-        return None if linearised is None else self._system.estimate(*linearised, budget)
+        return None if linearised is None else self.equations.cost(linearised, budget)
 
     def _unknown(self, candidate: Candidate) -> Vector:
         return super().enter(candidate) + self.steps * np.concatenate([candidate.normal, candidate.u])
@@ -128,11 +101,11 @@ class NewtonSplit(Split):
 
     def _search(self, start: _Point, move: Vector, z: Vector, alpha: float, below: float) -> _Point | None:
         length = 1.0
-        for _ in range(_HALVINGS):
+        for _ in range(_SHORTENINGS):
             point = self._point(start.v + length * move, z, alpha)
-            if point.merit < below * (1 - 1e-3 * length):
+            if point.merit < below * (1 - _SUFFICIENT_FALL * length):
                 return point
-            length *= 0.4
+            length *= _SHORTER
         return None
 
     def _point(self, v: Vector, z: Vector, alpha: float) -> _Point:
@@ -149,9 +122,7 @@ class NewtonSplit(Split):
         merit = math.sqrt(error @ (self.steps * error))
         return _Point(v, candidate, z_bar, w, error, merit if merit < math.inf else math.inf)
 
-    def _linearise(
-        self, v: Vector, x: Vector, alpha: float
-    ) -> tuple[LinearMap, bool, Weights, Weights] | None:
+    def _linearise(self, v: Vector, x: Vector, alpha: float) -> Linearised | None:
         work, n = self.work, self.work.n
         tau, sigma, shift = self.steps[:n], self.steps[n:], self._weights / alpha
         direct = work.g.derivative(v[:n], tau)
@@ -159,38 +130,20 @@ class NewtonSplit(Split):
         jacobian = work.jacobian(x)
         if direct is None or composed is None or jacobian is None:
             return None
-        return (
-            jacobian,
-            work.symmetric,
-            _odds(direct, tau, shift[:n], False),
-            _odds(composed, sigma, shift[n:], True),
-        )
+        return jacobian, odds(direct, tau, shift[:n], False), odds(composed, sigma, shift[n:], True)
 
     def _newton_direction(self, point: _Point, alpha: float) -> Vector | None:
-        work, n, K = self.work, self.work.n, self.work.problem.K
+        n, K = self.work.n, self.work.problem.K
         linearised = self._linearise(point.v, point.candidate.x, alpha)
         if linearised is None or point.merit == math.inf:
             return None
-        jacobian, _, on_x, on_y = linearised
-        last = work.recalled("newton matrix")
-        if not (
-            last and last[0] is jacobian and _same_diagonal(last[2], on_x) and _same_diagonal(last[3], on_y)
-        ):
-            work.keep("newton matrix", None)
-            self.factorisations += 1
-            try:
-                self._system.factor(*linearised, self._deadline)
-            except FactorisationError:
-                return None
-            work.keep("newton matrix", linearised)
-        dx, dy = self._system.solve(-point.error[:n], point.error[n:])
+        solved = self.equations.solve(linearised, -point.error[:n], point.error[n:])
+        if solved is None:
+            return None
+        dx, dy = solved
         move = np.concatenate([dx, dy])
         # The subgradients move by whatever the linearised equations leave over.
-        change = jacobian.apply(dx)
+        change = linearised[0].apply(dx)
         K.T.add_to(dy, change)
         leftover = point.error + np.concatenate([change, -K.apply(dx)])
         return move * (1 - 1 / alpha) - self.steps * leftover
-
-
-def _same_diagonal(a: Weights, b: Weights) -> bool:
-    return a.vectors is None and b.vectors is None and np.array_equal(a.diagonal, b.diagonal)

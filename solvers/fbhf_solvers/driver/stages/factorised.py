@@ -10,11 +10,13 @@ from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...runtime.arrays import Vector
 from ..monitor import Monitor
-from .first_order import rebalanced
+from .first_order import extrapolation_seconds, rebalanced
 from .stage import Stage
 
 _FREE, _EQUAL = 1e6, 1e3  # entries that no resolvent bends can take much longer steps
-_WORTH_REFACTORISING = 2.0
+_WORTH_REFACTORISING = 2.0  # a smaller change of weight gains less than it costs
+_RELAXATION = 1.5  # between Douglas-Rachford's 1 and Peaceman-Rachford's 2, which need not converge
+_REVIEW_EVERY, _REVIEW_SHARE = 25, 3  # steps, and one part in so many of those taken: moves must show a trend
 
 
 class FactorisedStage(Stage):
@@ -28,8 +30,8 @@ class FactorisedStage(Stage):
         self._bent = np.concatenate([work.g.free == 0, ~equal])
         self._stretch = np.where(self._bent, 1.0, np.repeat([_FREE, _EQUAL], [work.n, work.m]))
         self._split = FactorisedSplit(work, self._steps(), cost, self.log.deadline)
-        self._split.seconds += 25e-6 + 12e-9 * self._units.size
-        constants = Constants(1.0, relaxation=1.5)
+        self._split.seconds += extrapolation_seconds(self._units.size)
+        constants = Constants(1.0, relaxation=_RELAXATION)
         self.iteration = Iteration(
             self._split, self._split.enter(start), constants, inner_product_rule, method1
         )
@@ -50,7 +52,7 @@ class FactorisedStage(Stage):
     def _mark(self, candidate: Candidate) -> None:
         self._marked = candidate
         self._review_at = self.steps + max(
-            25, self.steps // 3, int(self._cost.factor_seconds / self._split.seconds)
+            _REVIEW_EVERY, self.steps // _REVIEW_SHARE, int(self._cost.factor_seconds / self._split.seconds)
         )
 
     def propose(self, trial: Trial) -> None:

@@ -20,8 +20,17 @@ from ...runtime.arrays import Vector
 from ..monitor import Monitor
 from .stage import Stage
 
-_WEIGHT_RANGE = 1e8
-_EXTRAPOLATION_SECONDS, _EXTRAPOLATION_SECONDS_EACH = 25e-6, 12e-9
+_WEIGHT_RANGE = 1e8  # around the first weight; beyond it, one side's steps are lost in rounding
+_EXTRAPOLATION_SECONDS, _EXTRAPOLATION_SECONDS_EACH = 25e-6, 12e-9  # for a call, and for each entry
+_MOST_SLOWDOWN, _UNNOTICED_SECONDS = 1.5, 1e-4  # what extrapolation may make of a triangular step
+_THETA = 0.6  # a failed trial costs a whole step, so α falls well
+_MARGINS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5])  # the values of δ̄ that are compared
+_LEAST_LOAD = 1e-8  # keeps the steps of a constant operator finite
+_NEAR_BOUND, _REFLECTION = 0.999, 1.999  # the bounds on the steps and on γ are strict
+_MARGIN_WITH_A2, _MARGIN_ALONE = 0.3, 0.45  # δ̄, which must leave room for δ if there is an A2
+_DELTA_SHARE = 0.6  # of 1 − δ̄; the rest keeps the cuts deep
+_RELAXATION = 1.9  # with an A2, whose cuts are shallow
+_ADAPT_EVERY, _ADAPT_FACTOR = 5, 2.0  # α grows seldom, since Anderson's memory is lost each time
 
 
 class _Metric:
@@ -37,6 +46,10 @@ class _Metric:
         self.smooth = inverse_cocoercivity(problem, primal)
         self.rough = monotone_norm(problem, primal)
         self.coupling = min(1.0 if problem.K.explicit else math.inf, norm(problem.K, dual, primal))
+
+
+def extrapolation_seconds(size: int) -> float:
+    return _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * size
 
 
 def rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
@@ -70,15 +83,14 @@ class FirstOrderStage(Stage):
         self._split = (
             triangular.TriangularSplit(work, steps) if self._triangular else DiagonalSplit(work, steps, z)
         )
-        constants = Constants(1.0, options.theta or 0.6)
+        constants = Constants(1.0, options.theta or _THETA)
         self.iteration = Iteration(self._split, z, constants, inner_product_rule, method1)
         plain = self._split.seconds
-        self._seconds = {
-            False: plain,
-            True: plain + _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * z.size,
-        }
+        self._seconds = {False: plain, True: plain + extrapolation_seconds(z.size)}
         # On long vectors with a cheap operator, extrapolation would cost more than the step.
-        too_costly = self._triangular and self._seconds[True] > max(1.5 * plain, 1e-4)
+        too_costly = self._triangular and self._seconds[True] > max(
+            _MOST_SLOWDOWN * plain, _UNNOTICED_SECONDS
+        )
         self._choice = Choice(not too_costly if extrapolate is None else extrapolate, self._seconds)
         self._may_switch = extrapolate is None and not too_costly
         self._rounds, self._anchor = Rounds(), z.copy()
@@ -103,13 +115,15 @@ class FirstOrderStage(Stage):
             if not self.work.m:
                 smooth, rough, coupling = metric.smooth * max(weight, 1 / weight), 0.0, metric.rough
             # P exceeds A1's curvature over 4δ̄ if η²‖K‖² + η (‖linear‖ + 1/4βδ̄) < 1. Take the best δ̄.
-            margins = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5])
-            loads = rough + smooth / (4 * margins)
-            lengths = 2 / np.maximum(loads + np.sqrt(loads**2 + 4 * coupling**2), 1e-8)
-            best = int(np.argmax(lengths * (1 - margins)))
-            constants.delta_bar, constants.relaxation = float(margins[best]), options.relaxation or 1.999
+            loads = rough + smooth / (4 * _MARGINS)
+            lengths = 2 / np.maximum(loads + np.sqrt(loads**2 + 4 * coupling**2), _LEAST_LOAD)
+            best = int(np.argmax(lengths * (1 - _MARGINS)))
+            constants.delta_bar, constants.relaxation = (
+                float(_MARGINS[best]),
+                options.relaxation or _REFLECTION,
+            )
             constants.delta = 0.0
-            steps *= 0.999 * lengths[best]
+            steps *= _NEAR_BOUND * lengths[best]
         else:
             self._set_line_search(smooth, rough + coupling)
         self._split.set_steps(steps)
@@ -117,10 +131,10 @@ class FirstOrderStage(Stage):
     def _set_line_search(self, smooth: float, rough: float) -> None:
         options, constants = self.log.options, self.iteration.constants
         assert isinstance(self._split, DiagonalSplit)
-        share = (0.3 if self._split.has_a2 else 0.45) if smooth else 0.0
+        share = (_MARGIN_WITH_A2 if self._split.has_a2 else _MARGIN_ALONE) if smooth else 0.0
         constants.delta_bar = options.delta_bar or min(share, (1 - (options.delta or 0.0)) / 2)
-        constants.delta = options.delta or 0.6 * (1 - constants.delta_bar)
-        constants.relaxation = options.relaxation or (1.9 if self._split.has_a2 else 1 / (1 - share))
+        constants.delta = options.delta or _DELTA_SHARE * (1 - constants.delta_bar)
+        constants.relaxation = options.relaxation or (_RELAXATION if self._split.has_a2 else 1 / (1 - share))
         constants.largest_alpha = 4 * constants.delta_bar / smooth if smooth else math.inf
         self.iteration.alpha = min(
             constants.largest_alpha, 2 / rough if rough else math.inf if smooth else 1.0
@@ -143,12 +157,12 @@ class FirstOrderStage(Stage):
             # Every solution is inside the bounds, so this moves away from none, and the operator may need it.
             x = iteration.z[: self.work.n]
             np.clip(x, *self.work.g.bounds, out=x)
-            if self.steps % 5 == 0:
+            if self.steps % _ADAPT_EVERY == 0:
                 self._adapt_step()
 
     def _adapt_step(self) -> None:
         alpha = self.iteration.alpha
-        self.iteration.adapt(2.0)
+        self.iteration.adapt(_ADAPT_FACTOR)
         if self._anderson is not None and self.iteration.alpha != alpha:
             self._anderson.forget()
 

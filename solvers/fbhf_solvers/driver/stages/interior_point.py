@@ -26,6 +26,14 @@ _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety marg
 _STEPS_AT_FLOOR, _NEAR = 6, 1e-3  # μ is stuck, at a residual from which semismooth steps may finish
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
+_WIDENED, _FALLING = 10.0, 0.5  # μ's change in a step that starts the path afresh, and in one off its floor
+_IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
+_OUT_OF_REACH, _MOST_UNTESTED = (
+    1e2,
+    3,
+)  # times the tolerance; and steps in a row, so that limits find a late point
+_CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
+_ROUNDING_ALPHA = 0.1  # short, so that rounding moves the point little
 
 
 class InteriorPointStage:
@@ -34,17 +42,20 @@ class InteriorPointStage:
     def __init__(self, monitor: Monitor, smoothed: Smoothing) -> None:
         self.monitor, self.log, self._smoothed = monitor, monitor.log, smoothed
         work, cost, weight = monitor.work, smoothed.cost, monitor.test.sizes.weight
-        correctors = int(cost.factor_seconds / (3 * cost.solve_seconds + 2e-4))
+        correctors = int(cost.factor_seconds / (_CORRECTOR_SOLVES * cost.solve_seconds + _CORRECTOR_OVERHEAD))
         self._path = Path(smoothed.lifting.lifted, smoothed.equations, self.log.deadline, correctors)
         self._tau, self._sigma = work.scaling.primal**2 / weight, work.scaling.dual**2 * weight
         z = np.concatenate([monitor.best.x, monitor.best.y])
         # With A1 merged into A2 the backward step needs no constant.
         split = DiagonalSplit(work, np.concatenate([self._tau, self._sigma]), z, merge=True)
-        self._rounding = Iteration(split, z, Constants(0.1, theta=0.1), inner_product_rule, method1)
+        self._rounding = Iteration(
+            split, z, Constants(_ROUNDING_ALPHA, theta=_ROUNDING_ALPHA), inner_product_rule, method1
+        )
         self.first_order_seconds = split.seconds
         self._least_mu = self._least_residual = self._mu_at_progress = self._mu = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing, self._at_floor = 0, 0.0, 0, 0
+        self._tested_at, self._residual_per_mu = 0, 0.0
         self.exhausted = False
         self.paused = False
         """Set once, when the smoothing stops falling near a solution."""
@@ -72,8 +83,12 @@ class InteriorPointStage:
         if self._steps > _MOST_STEPS or not path.advance():
             self.exhausted = True
             return
+        if self._is_far_and_well():
+            self._note_progress(math.inf)
+            return
         point = lifting.restore(path.point(), self._tau, self._sigma)
         residual = monitor.check(point)
+        self._tested_at, self._residual_per_mu = self._steps, min(residual, 1.0) / path.mu if path.mu else 0.0
         self.log.call_back(residual, point.x)
         if path.length < _SHORT_STEP and lifting.lifted is monitor.work and not monitor.passed:
             monitor.seek_certificate(*path.moved)
@@ -83,6 +98,14 @@ class InteriorPointStage:
         sharp = residual < _SHARP * monitor.test.tol and self._rounded(point) <= _SHARP * monitor.test.tol
         done = sharp and (self._since_passing > self._spare_steps or residual <= monitor.aim)
         self.exhausted = done or self._since_passing > _MOST_STEPS_AFTER_PASSING or self._idle >= _PATIENCE
+
+    def _is_far_and_well(self) -> bool:
+        """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""
+        path, options = self._path, self.log.options
+        watched = options.callback or options.verbose or self.log.iterations >= options.max_iters
+        well = path.length >= _SHORT_STEP and path.mu < _PROGRESS * self._least_mu
+        far = self._residual_per_mu * path.mu > _OUT_OF_REACH * self.monitor.test.tol
+        return well and far and not watched and self._steps - self._tested_at <= _MOST_UNTESTED
 
     def _rounded(self, point: Candidate) -> float:
         """The residual of the exact pair that one backward step makes of `point`."""
@@ -96,7 +119,7 @@ class InteriorPointStage:
 
     def _note_progress(self, residual: float) -> None:
         mu = self._path.mu
-        if mu > 10 * self._mu:  # the path was widened, and starts afresh
+        if mu > _WIDENED * self._mu:
             self._least_mu = self._least_residual = math.inf
         self._mu = mu
         self._idle += 1
@@ -106,6 +129,6 @@ class InteriorPointStage:
             if mu < _PROGRESS * self._least_mu:
                 self._idle = 0
             elif self._path.length > _USEFUL_STEP:
-                self._idle -= 0.75
-        self._at_floor = 0 if mu < 0.5 * self._least_mu else self._at_floor + 1
+                self._idle -= 1 - _IDLE_SHARE
+        self._at_floor = 0 if mu < _FALLING * self._least_mu else self._at_floor + 1
         self._least_mu = min(self._least_mu, mu)

@@ -17,6 +17,14 @@ from ..monitor import Monitor
 from ..solve_log import Finished
 from .stage import Stage
 
+_NEAR_BOUND = 0.9  # the convergence conditions are strict, and β is an estimate
+_USUAL_DELTA, _DELTA_SHARE = 0.2, 0.6  # δ when δ̄ is chosen, and its share of 1 − δ̄ afterwards
+_UNUSED_SHARE = 1e-3  # that share if there is no A2 for δ to bound
+_LEAST_ROOM, _LEAST_DELTA = 1e-8, 1e-12  # keep δ real and positive, so that a bad α reaches the error below
+_THETA = 0.7  # gentle, since α seldom grows again
+_FIRST_REGROWTH, _REGROWTH_SPACING = 16, 1.5  # steps; restarts must thin out for the method to converge
+_REGROWTH = 4.0  # the most that α grows at one
+
 
 def constants_for(work: Workspace, options: Options) -> Constants:
     """The user's constants, completed, or a `ModelError` if they break the convergence conditions."""
@@ -36,23 +44,25 @@ def constants_for(work: Workspace, options: Options) -> Constants:
     delta, delta_bar = options.delta, options.delta_bar
     if name in ("fbhf", "fbf", "fb"):
         if delta is None:
-            delta = 0.9 * math.sqrt(max(1 - (load / 2 if options.alpha else 0.5 * (smooth > 0)), 1e-8))
+            delta = _NEAR_BOUND * math.sqrt(
+                max(1 - (load / 2 if options.alpha else 0.5 * (smooth > 0)), _LEAST_ROOM)
+            )
         room = 2 * (1 - delta**2) if has_a2 else 2.0
-        allowed, condition = load < room, "alpha < 2β(1 − delta²)" if has_a2 else "alpha < 2β"
-        largest, usual = min(1.0, 0.9 * room), delta
+        allowed, condition = load < room, "alpha < 2*beta" + ("*(1 - delta**2)" if has_a2 else "")
+        largest, usual = min(1.0, _NEAR_BOUND * room), delta
     else:
         if delta_bar is None:
-            delta_bar = max(load / 4, (1 - (delta or 0.2)) / 2 if smooth else 0.0)
+            delta_bar = max(load / 4, (1 - (delta or _USUAL_DELTA)) / 2 if smooth else 0.0)
         if delta is None:
-            delta = max((1 - delta_bar) * (0.6 if has_a2 else 1e-3), 1e-12)
+            delta = max((1 - delta_bar) * (_DELTA_SHARE if has_a2 else _UNUSED_SHARE), _LEAST_DELTA)
         allowed = load <= 4 * delta_bar and delta + delta_bar < 1 and (delta_bar > 0 or not smooth)
-        condition = "alpha <= 4β·delta_bar and delta + delta_bar < 1"
+        condition = "alpha <= 4*beta*delta_bar and delta + delta_bar < 1"
         largest, usual = 4 * delta_bar, 1.0
     if not allowed:
-        raise ModelError(f"Convergence needs {condition}, and this model has β = {1 / smooth:.6g}.")
+        raise ModelError(f"Convergence needs {condition}, and this model has beta = {1 / smooth:.6g}.")
     largest = largest / smooth if smooth else math.inf
     alpha = options.alpha or min(largest, usual / rough if rough else largest if smooth else 1.0)
-    theta, relaxation = options.theta or 0.7, options.relaxation or 1.0
+    theta, relaxation = options.theta or _THETA, options.relaxation or 1.0
     return Constants(alpha, theta, delta, delta_bar or 0.0, relaxation, alpha if options.alpha else largest)
 
 
@@ -70,7 +80,7 @@ class NamedStage(Stage):
         self.iteration = Iteration(
             split, z, constants, norm_rule if forward is half_forward else inner_product_rule, forward
         )
-        self._regrow_at = 16 if self.log.options.alpha is None else math.inf
+        self._regrow_at = _FIRST_REGROWTH if self.log.options.alpha is None else math.inf
 
     def observe(self, trial: Trial) -> None:
         log = self.log
@@ -96,5 +106,5 @@ class NamedStage(Stage):
 
     def propose(self, trial: Trial) -> None:
         if self.steps >= self._regrow_at:
-            self._regrow_at *= 1.5
-            self.iteration.adapt(4.0)
+            self._regrow_at *= _REGROWTH_SPACING
+            self.iteration.adapt(_REGROWTH)

@@ -15,9 +15,12 @@ from ..monitor import Monitor
 from .first_order import FirstOrderStage
 
 _MEMORY = 4.0  # τ μ = _MEMORY / k
-_MOST_STEPS = 5000
+_MOST_STEPS = 5000  # by then the steps are too short to finish
+_HEAD_START = 3  # added to k / _MEMORY, so that the first steps are not too long
+_RELAXATION = 1.95  # short of a reflection, as there is no anchor to damp it
+_UPDATE_EVERY, _UPDATE_SHARE = 5, 15  # steps, and one part in so many of those taken: an update costs a step
 _ORDER = 2.5  # the residual falls about like k to minus this
-_EVENNESS = 0.1
+_EVENNESS = 0.1  # of the largest curvature; a smaller modulus says little about most entries
 
 
 def _modulus(work: Workspace, steps: np.ndarray) -> float:
@@ -50,10 +53,10 @@ class ShrinkingStage(FirstOrderStage):
         self._shrink()
 
     def _shrink(self) -> None:
-        self._weight = self._unit * (self.steps / _MEMORY + 3)
+        self._weight = self._unit * (self.steps / _MEMORY + _HEAD_START)
         self._set_steps()
-        self.iteration.constants.relaxation = self.log.options.relaxation or 1.95
-        self._update_at = self.steps + 5 + self.steps // 15
+        self.iteration.constants.relaxation = self.log.options.relaxation or _RELAXATION
+        self._update_at = self.steps + _UPDATE_EVERY + self.steps // _UPDATE_SHARE
 
     def propose(self, trial: Trial) -> None:
         if self.steps >= self._update_at:

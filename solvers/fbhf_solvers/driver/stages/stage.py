@@ -8,6 +8,11 @@ from ...runtime.arrays import Vector
 from ..monitor import Monitor
 
 _AFTER_PASSING = 3e-3  # estimated seconds that may go into a safety margin
+_CLEAR_VIOLATION = 1e-3  # a negative cosine between A2's change and the move that rounding cannot explain
+_LEAST_FALL, _MOST_FALL = 0.8, 1e-2  # of ‖w‖ between tests: enough to matter, and not so much as to overshoot
+_CHECK_EVERY, _CHECK_SHARE = 20, 8  # steps, and one part in so many of those taken, however ‖w‖ behaves
+_LEAST_GAIN = 2.0  # a forecast is for at least this fall in the residual
+_LARGEST_EXPONENT = 50.0  # a longer forecast means never, and would overflow
 
 
 class Stage:
@@ -62,14 +67,16 @@ class Stage:
         monitor, iteration = self.monitor, self.iteration
         monitor.guard(iteration.z)
         if (
-            trial.curvature < -1e-3 * math.sqrt(trial.change * trial.distance)
+            trial.curvature < -_CLEAR_VIOLATION * math.sqrt(trial.change * trial.distance)
             and not self.work.problem.monotone
         ):
             self.note_violation(iteration.previous, iteration.split.z_bar)
         residual = monitor.check(iteration.split.candidate(), self.unsettled(trial))
         goal = monitor.aim if monitor.passed else monitor.test.tol
-        self._check_below = trial.normal * min(0.8, max(goal / residual if residual else 1.0, 1e-2)) ** 2
-        self._check_by = self.steps + 20 + self.steps // 8
+        self._check_below = (
+            trial.normal * min(_LEAST_FALL, max(goal / residual if residual else 1.0, _MOST_FALL)) ** 2
+        )
+        self._check_by = self.steps + _CHECK_EVERY + self.steps // _CHECK_SHARE
         self._progress.append((self.steps, self._least))
         if monitor.passed:
             self._until = min(self._until, self.log.spent + _AFTER_PASSING)
@@ -93,8 +100,8 @@ class Stage:
         if not 0 < self._least < size or then == self.steps:
             return math.inf
         fall = 0.5 * math.log(size / self._least)
-        digits = math.log(max(self.monitor.residual / self.monitor.test.tol, 2.0))
+        digits = math.log(max(self.monitor.residual / self.monitor.test.tol, _LEAST_GAIN))
         # It may go on falling geometrically, or only like a power of the step count: take the middle.
         geometric = digits / fall * (1 - then / self.steps)
-        power = math.expm1(min(digits / fall * math.log(self.steps / then), 50.0))
+        power = math.expm1(min(digits / fall * math.log(self.steps / then), _LARGEST_EXPONENT))
         return math.sqrt(geometric * power) * self.spent
