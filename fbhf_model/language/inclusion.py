@@ -114,9 +114,15 @@ class Inclusion:
     def solve(self, **options: Any) -> float | None:
         """Solves the problem, writes the results into its variables and constraints, and returns `.value`.
 
-        The options are `tol` (or `eps_rel`), `eps_abs`, `max_iters`, `time_limit`, `warm_start`,
-        `nearest_to`, `algorithm`, `alpha`, `theta`, `delta`, `delta_bar`, `relaxation`, `check_monotone`,
-        `verbose` and `callback`.
+        - `tol` (or `eps_rel`) is the relative tolerance, 1e-6 by default. `eps_abs` adds an absolute part.
+        - `max_iters` and `time_limit`, in seconds, end the solve with `user_limit` and the best point.
+        - `warm_start=False` ignores the variables' values and the last multipliers.
+        - `nearest_to={variable: point}` asks for the solution nearest that point.
+        - `algorithm` is "auto", "splitting", "method1", "method2", "fbhf", "fbf" or "fb".
+        - `alpha`, `theta`, `delta`, `delta_bar` and `relaxation` are the algorithm's own parameters.
+        - `check_monotone=True` refuses a model that is shown not to be monotone, and `False` never does.
+        - `verbose=True` prints the split and the progress.
+        - `callback(info)` gets `info.iteration`, `.residual` and `.iterate`, and returns True to stop.
         """
         from ..solving.solve import solve_model
 
