@@ -8,7 +8,7 @@ from fbhf_solvers.problem.workspace import Workspace
 from ..compiler.compiled import Compiled
 from ..expressions.printing import listing
 from .condition_values import report_at
-from .fitted_points import closest_point
+from .fitted_points import blamed, closest_point
 from .report_table import Report
 
 SEE_REPORT = "fm.report(problem) lists every condition."
@@ -37,6 +37,12 @@ def diagnosis(compiled: Compiled, outcome: Outcome, report: Report) -> str:
             "hold one of them at 1 with fixed=."
         )
     return " ".join(notes)
+
+
+def blames_only_constraints(compiled: Compiled, outcome: Outcome) -> bool:
+    """Coupled constraints are conditions to the backend, which calls it `unbounded` if they cannot be met."""
+    multipliers = compiled.layout.indices(v for each in compiled.model.coupled for v in each.multipliers)
+    return not np.delete(blamed(outcome), multipliers).any()
 
 
 @np.errstate(all="ignore")

@@ -1,16 +1,18 @@
-"""Least-squares fits of a small model's conditions, for points that are to be reported on."""
+"""Least-squares fits of a small model's conditions."""
 
 import numpy as np
 
 from fbhf_solvers.problem.form import Problem
-from fbhf_solvers.problem.result import Outcome, Start
+from fbhf_solvers.problem.result import UNBOUNDED, Outcome, Start
 from fbhf_solvers.resolvents.block_sum import BlockSum
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ..compiler.compiled import Compiled
+from ..expressions.cvxpy_internals import dense_value
 
 _MOST_UNKNOWNS = 300  # the fit takes differences and dense steps
 _STEPS = 30
+_SOLVED = 1e-5  # of the largest entry: a worse fit is no better a start than the last multipliers
 _BLAMED = 1e-6  # of a certificate's largest entry: a smaller one is rounding
 _BLAMED_WEIGHT = 1e-4  # so light that the other conditions are met first
 _STEP_SIZE = 1e-2  # short enough that a bound seldom hides a marginal cost, long enough to be differenced
@@ -28,9 +30,29 @@ def with_fitted_multipliers(compiled: Compiled, start: Start) -> Start:
 @np.errstate(all="ignore")
 def closest_point(compiled: Compiled, outcome: Outcome) -> Start:
     """For a model with no solution: a point that meets the conditions which its certificate does not blame."""
+    if outcome.status != UNBOUNDED:
+        return Start(outcome.x)
+    weights = np.where(blamed(outcome), _BLAMED_WEIGHT, 1.0)
+    return _fitted(compiled.problem, Start(outcome.x), np.arange(weights.size), 1.0, weights)
+
+
+def blamed(outcome: Outcome) -> np.ndarray:
+    """Marks the entries whose conditions the certificate of `unbounded` involves."""
     ray = np.abs(outcome.stats["ray"])
-    weights = np.where(ray > _BLAMED * ray.max(), _BLAMED_WEIGHT, 1.0)
-    return _fitted(compiled.problem, Start(outcome.x), np.arange(ray.size), 1.0, weights)
+    return ray > _BLAMED * ray.max()
+
+
+def completed_start(compiled: Compiled, start: Start) -> Start:
+    """If the user's values solve a model with hidden multipliers, a start that holds those too."""
+    model, problem = compiled.model, compiled.problem
+    if not model.coupled or any(dense_value(v) is None for v in model.variables if v not in model.hidden):
+        return start
+    fitted = with_fitted_multipliers(compiled, start)
+    if fitted is start or fitted.y is None:
+        return start
+    direct = BlockSum(problem.size, [(block.resolvent, block.indices) for block in problem.direct])
+    moves = natural_move(direct, fitted.x, problem.operator(fitted.x) + problem.K.T @ fitted.y, 1.0)
+    return fitted if np.abs(moves).max() <= _SOLVED * np.abs(fitted.x).max() else start
 
 
 def _fitted(

@@ -27,8 +27,9 @@ from ..compiler.model import Model
 from ..expressions.cvxpy_internals import SolverStats, save_dual, save_value, stored_value
 from ..expressions.errors import NotMonotoneError
 from .condition_values import report_at, resting_point
-from .diagnosis import SEE_REPORT, diagnosis
+from .diagnosis import SEE_REPORT, blames_only_constraints, diagnosis
 from .explanation import explanation_of
+from .fitted_points import closest_point, completed_start
 from .messages import breakdown_as_solver_error, solver_stats, warn, warn_if_inaccurate, with_time_left
 from .poles import poles_of, warn_if_past_a_pole
 from .report_table import Report
@@ -44,8 +45,8 @@ class Session:
         self.model, self.solver = model, Solver()
         self._compiled: Compiled | None = None
         self._last: LastSolve | None = None
-        self._nearest_miss: Start | None = None
-        """The best point of a solve that left the variables without values."""
+        self._nearest_miss: Outcome | None = None
+        """The end of a solve that left the variables without values."""
         self._poles: list[cp.Expression] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,6 +79,8 @@ class Session:
                 if options.warm_start
                 else Start(np.zeros(compiled.layout.size))
             )
+            if options.warm_start:
+                start = completed_start(compiled, start)
         nearest = None if anchor is None else anchor.nearest
         if nearest is None and options.algorithm == "method2" and (own := compiled.own_size) < start.x.size:
             nearest = Nearest(np.arange(own), start.x[:own].copy(), np.ones(own))
@@ -99,17 +102,23 @@ class Session:
             if may_refuse:
                 raise _not_monotone(compiled, str(error), report_at(compiled, start)) from None
             raise
+        if outcome.status == UNBOUNDED and blames_only_constraints(compiled, outcome):
+            no_solution = INFEASIBLE
+        else:
+            no_solution = self.model.no_solution
         if outcome.status != OPTIMAL:
-            self._explain_failure(compiled, outcome, may_refuse)
+            self._explain_failure(compiled, outcome, may_refuse, no_solution)
         elif outcome.warning:
             warn(outcome.warning)
         with np.errstate(all="ignore"):
             status, value = self._write_back(compiled, outcome, anchor)
             if status == OPTIMAL:
                 warn_if_past_a_pole(self._poles)
-        return status, value, solver_stats(outcome, compile_time)
+        return no_solution if status == UNBOUNDED else status, value, solver_stats(outcome, compile_time)
 
-    def _explain_failure(self, compiled: Compiled, outcome: Outcome, may_refuse: bool) -> None:
+    def _explain_failure(
+        self, compiled: Compiled, outcome: Outcome, may_refuse: bool, no_solution: str
+    ) -> None:
         model, certified = self.model, outcome.status in (INFEASIBLE, UNBOUNDED)
         refused = may_refuse and outcome.gave_up
         if not (refused or model.conditions or model.players):
@@ -120,7 +129,7 @@ class Session:
             advice = advice.replace(SEE_REPORT, "This error's .report lists every condition.")
             raise _not_monotone(compiled, f"It was tried, and no solution was found. {advice}", report)
         if certified:
-            status = model.no_solution if outcome.status == UNBOUNDED else outcome.status
+            status = no_solution if outcome.status == UNBOUNDED else outcome.status
             return warn(f"The problem is {status}: it has no solution. {advice}")
         warn_if_inaccurate(replace(outcome, warning=f"{outcome.warning or ''} {advice}".strip()))
 
@@ -128,7 +137,7 @@ class Session:
         """At the variables' values, or at the best point of a solve that left none."""
         compiled = self.compiled()
         if self._nearest_miss and all(stored_value(variable) is None for variable in self.model.variables):
-            return report_at(compiled, self._nearest_miss)
+            return report_at(compiled, closest_point(compiled, self._nearest_miss))
         start = warm_start(compiled, self._last)
         return report_at(compiled, replace(start, x=resting_point(compiled, start.x)))
 
@@ -156,7 +165,7 @@ class Session:
                 dict.fromkeys(model.variables),
                 compiled.sense * worst if model.optimisation else None,
             )
-            self._last, self._nearest_miss = None, Start(outcome.x)
+            self._last, self._nearest_miss = None, outcome
         else:
             values, value = compiled.values(outcome.x), compiled.objective(outcome.x)
             self._last = LastSolve(outcome.x.copy(), outcome.y.copy(), now(compiled.placement.kept))
@@ -166,7 +175,7 @@ class Session:
             save_value(variable, array)
         for constraint, dual in duals:
             save_dual(constraint, dual)
-        return model.no_solution if status == UNBOUNDED else status, value
+        return status, value
 
 
 def _not_monotone(compiled: Compiled, attempt: str = "", report: Report | None = None) -> NotMonotoneError:

@@ -40,6 +40,7 @@ def test_a_huge_multiplier_does_not_hide_its_constraint():
     )
     with pytest.warns(UserWarning, match=r"no solution. The worst conditions are quota \(off by [12]\)\."):
         game.solve()
+    assert game.status == "infeasible" and fm.report(game).rows[0].name == "quota"
 
 
 def test_an_unbounded_game_names_the_player():

@@ -45,6 +45,13 @@ def test_kojima_shindo_from_near_and_far(start):
     assert any(map(is_at, answers))
 
 
+@pytest.mark.parametrize("model", [published.harker_qvi, published.mathiesen, published.permit_dividend])
+def test_a_start_that_is_an_equilibrium_is_kept(model):
+    problem, answers = model()
+    put(answers[len(answers) // 2])
+    assert solved(problem).solver_stats.num_iters <= 1 and is_at(answers[len(answers) // 2])
+
+
 def test_the_price_of_permits():
     game = solved(published.permit_dividend()[0])
     assert game.shared[0].dual_value == pytest.approx(3, rel=1e-5)

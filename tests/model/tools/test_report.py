@@ -56,7 +56,7 @@ def test_after_infeasible_it_shows_where_the_solve_ended():
     problem = fm.ComplementarityProblem({"bad": fm.perp(-x[0] >= 1, x[0] >= 0), "good": x[1] == 2})
     with pytest.warns(UserWarning):
         problem.solve()
-    assert x.value is None and rows_of(problem)["bad"].residual >= 1
+    assert x.value is None and fm.report(problem).rows[0].name == "bad"
 
 
 def test_names_come_from_keys_positions_and_text():
