@@ -155,6 +155,23 @@ class Inverse(NonconvexAtom):
         return root.T @ root
 
 
+def root_of_half(hessian: Any) -> Any:
+    """R with RᵀR = hessian / 2"""
+    half = dense(hessian) / 2
+    try:
+        return np.linalg.cholesky(half).T
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(half)
+        return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+class Root(NonconvexAtom):
+    """R with RᵀR = P, for a positive semidefinite P that parameters may move."""
+
+    def evaluate(self, *values: Any) -> Any:
+        return root_of_half(values[0] + values[0].T)
+
+
 class UserOperator(NonconvexAtom):
     """What `fm.operator` returns. The data are its `fn`, `cocoercivity`, `lipschitz` and `jacobian`."""
 

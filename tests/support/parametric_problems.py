@@ -113,6 +113,8 @@ _penalty(
 )
 
 _set("infinite_bounds", 4, lambda m, x: [x <= m.positive() * np.array([np.inf, 0.1, 0.1, np.inf])])
+_set("quadratic", 4, lambda m, x: [cp.quad_form(x, m.definite(4)) + m.normal(4) @ x <= m.positive()])
+_set("concave_quadratic", 4, lambda m, x: [cp.quad_form(x, -m.definite(4)) + x[0] >= -m.positive()])
 _set("box", 8, lambda m, x: [x >= -m.positive(8), m.positive() * x <= m.positive()])
 _set(
     "polyhedron",

@@ -5,12 +5,13 @@ from typing import Any
 
 import cvxpy as cp
 
+from ...expressions.atoms import Root
 from ...expressions.cones import in_cones
 from ...expressions.cvxpy_internals import atoms, hidden_arguments
 from ...expressions.degree import is_linear_atom
 from ...expressions.walking import postorder
 from ..affine.extraction import Extractor, Form
-from ..affine.parametric import Live, decide
+from ..affine.parametric import Live, decide, is_live
 
 _LONGEST_DENSE_CUMSUM = 100
 
@@ -87,11 +88,13 @@ class Reader:
         return result if result.shape == node.shape else cp.reshape(result, node.shape, order="F")
 
     def _in_cones(self, node: Any, arguments: list[cp.Expression]) -> tuple[cp.Expression, list[Any]]:
+        if type(node) is atoms.QuadForm and is_live(self.extractor.constants.of(node.args[1])):
+            sign = 1.0 if node.is_atom_convex() else -1.0
+            squares = cp.sum_squares(Root([sign * node.args[1]]) @ arguments[0])
+            result, constraints = in_cones(squares, squares.args)
+            return sign * result, constraints
         # These canonicalisers copy their parameters' values, so a new value needs a new compilation.
-        copied = node.args[1:] if type(node) is atoms.QuadForm else []
-        if type(node) in (cp.perspective, atoms.SuppFuncAtom):
-            copied = hidden_arguments(node)
-        for constant in copied:
+        for constant in hidden_arguments(node) if type(node) in (cp.perspective, atoms.SuppFuncAtom) else ():
             decide(lambda value: value, self.extractor.constants.of(constant))
         return in_cones(node, arguments)
 

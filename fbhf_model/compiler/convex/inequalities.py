@@ -12,9 +12,9 @@ import numpy as np
 from fbhf_solvers import resolvents
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.atoms import root_of_half
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.exponents import exponent
-from ...expressions.values import dense
 from ..affine.affine_rules import output_of_entries
 from ..affine.extraction import Form
 from ..affine.parametric import Live, decide, is_live, lift, now
@@ -186,7 +186,7 @@ class Inequalities:
         if not _is_radius(level) or any(piece.form.size > _LARGEST_FACTORED for piece in found.quadratic):
             return None
         forms = [use.form.scaled(lift(np.sqrt, use.data[0])) for use in found.smooth]
-        forms += [piece.form.times(lift(_root_of_half, piece.data[0])) for piece in found.quadratic]
+        forms += [piece.form.times(lift(root_of_half, piece.data[0])) for piece in found.quadratic]
         form, radius = Form.stack(forms), lift(np.sqrt, level)
         use = self._parts.add_use(kinds.L2_BALL, form, self._reader.origin, np.array([form.size]), radius)
         return use, lambda y: np.linalg.norm(y) / (2 * now(radius))
@@ -216,13 +216,3 @@ def _total(forms: list[Form], size: int) -> Form:
 
 def _is_above_least(function: Any, entries: Any, level: Vector) -> bool:
     return not entries.values.size and bool(function.finite) and bool(level[0] > 0)
-
-
-def _root_of_half(hessian: Any) -> Vector:
-    """R with RᵀR = hessian / 2"""
-    half = dense(hessian) / 2
-    try:
-        return np.linalg.cholesky(half).T
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(half)
-        return (vectors * np.sqrt(np.maximum(values, 0))).T

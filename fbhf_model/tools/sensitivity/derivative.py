@@ -191,7 +191,7 @@ class Sensitivity:
                 raise ModelError(f"{parameter.name()} is not one of the problem's parameters.")
             if parameter in self._snapshot.built_in:
                 raise ModelError(
-                    f"There is no derivative in {parameter.name()}: it is inside a quad_form or a perspective "
+                    f"There is no derivative in {parameter.name()}: it is inside a perspective "
                     "that CVXPY writes in cones, with its value built in."
                 )
             if parameter in self._snapshot.zero_weights:

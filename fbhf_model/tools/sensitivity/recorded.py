@@ -19,7 +19,7 @@ from .bilinear import MATMUL, MULTIPLY
 from .graph import Cell, Graph
 from .slopes import slope_of
 from .snapshot import Snapshot
-from .trees import Leaves, Trees
+from .trees import Leaves, Trees, root, with_mirror
 
 
 class Recorded:
@@ -95,24 +95,7 @@ def _offset_summed(graph: Graph, cell: Any, function: Any, whole: Live) -> Cell:
 
 
 def _hessian(graph: Graph, cell: Any, _: Any, matrix: Live, weight: Live) -> Cell:
-    return graph.product(MULTIPLY, graph.linear(cell(matrix), _with_mirror, _with_mirror), cell(weight))
-
-
-def _with_mirror(matrix: Any) -> Any:
-    return matrix + matrix.T
-
-
-def _root(graph: Graph, cell: Any, function: Any, hessian: Live) -> Cell:
-    """R with 2 RᵀR = H. Only that product matters, so R may move in whichever way keeps it true."""
-    root = function(cell(hessian).value)
-    inverse = np.linalg.pinv(root)
-    beside = np.eye(len(root)) - inverse @ root / 2  # which makes up for a singular H, as far as can be
-    return graph.step(
-        root,
-        (cell(hessian),),
-        lambda t: inverse.T @ dense(t[0]) @ beside / 2,
-        lambda w, _: inverse @ w @ beside / 2,
-    )
+    return graph.product(MULTIPLY, with_mirror(graph, cell(matrix)), cell(weight))
 
 
 def _each(*names: str, rule: Any) -> dict[str, Any]:
@@ -137,5 +120,5 @@ _RULES: dict[str, Callable[..., Cell]] = {
     "Entries.summed": _summed,
     "Form.summed.<locals>.<lambda>": _offset_summed,
     "_quad_form.<locals>.<lambda>": _hessian,
-    "_root_of_half": _root,
+    "root_of_half": lambda graph, cell, _, hessian: root(graph, cell(hessian)),
 }

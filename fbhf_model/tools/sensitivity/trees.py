@@ -13,7 +13,7 @@ from ...compiler.affine.entries import Entries
 from ...compiler.affine.layout import Layout
 from ...compiler.operator.operations import Elementwise, Numeric, Operation
 from ...compiler.operator.tape_rules import RULES
-from ...expressions.atoms import NonconvexAtom
+from ...expressions.atoms import NonconvexAtom, Root, root_of_half
 from ...expressions.cvxpy_internals import atoms, hidden_arguments, sparsity_pattern, stored_value
 from ...expressions.degree import is_linear_atom
 from ...expressions.errors import ModelError
@@ -176,6 +176,23 @@ class Trees:
         return self._graph.sloped(shaped(operation.value(*values), node.shape), cells, slope)
 
 
+def with_mirror(graph: Graph, matrix: Cell) -> Cell:
+    return graph.linear(matrix, lambda array: array + array.T, lambda weights: weights + weights.T)
+
+
+def root(graph: Graph, hessian: Cell) -> Cell:
+    """R with 2 RᵀR = H. Only that product matters, so R may move in whichever way keeps it true."""
+    value = root_of_half(hessian.value)
+    inverse = np.linalg.pinv(value)
+    beside = np.eye(len(value)) - inverse @ value / 2  # which makes up for a singular H, as far as can be
+    return graph.step(
+        value,
+        (hessian,),
+        lambda t: inverse.T @ dense(t[0]) @ beside / 2,
+        lambda w, _: inverse @ w @ beside / 2,
+    )
+
+
 def _no_derivative(trees: Trees, node: Any, *cells: Cell) -> Cell:
     raise ModelError(f"{name_of(node)} has no rule for its derivative.")
 
@@ -221,6 +238,7 @@ _rule = rule_finder(
         **dict.fromkeys(
             (atoms.PartialProblem, atoms.indicator, atoms.SuppFuncAtom, cp.perspective), _no_derivative
         ),
+        Root: lambda trees, node, cell: root(trees._graph, with_mirror(trees._graph, cell)),
         _Applied: Trees._applied,
         object: Trees._other,
     }

@@ -245,8 +245,9 @@ def test_a_solve_that_was_interrupted_leaves_no_solution_for_its_parameters():
 
 
 def test_forms_without_a_derivative_in_their_parameters_are_refused():
-    x, P = cp.Variable(2, pos=True), cp.Parameter((2, 2), PSD=True, value=np.eye(2), name="P")
-    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.quad_form(x, P) + x[0] <= 1])
+    x, P = cp.Variable(2, pos=True), cp.Parameter(value=1.0, name="P")
+    scale = cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.sum_squares(x - P), scale) + scale), [scale >= 1])
     solve(problem)
     with pytest.raises(fm.ModelError, match="no derivative in P"):
         fm.sensitivity(problem).jacobian(x, P)
