@@ -79,10 +79,6 @@ def solve_model(owner: Any, options: Mapping[str, Any]) -> Solved:
     try:
         with deep_nesting_refused(), compiling_until(started + checked.time_limit):
             compiled = session.compiled()
-    except ModelError:
-        with deep_nesting_refused():
-            require_parameter_values(owner)  # as CVXPY does first, with its class of error
-        raise
     except CompiledTooLong:
         return Solved(*session.stop_at_start(perf_counter() - started))
     return Solved(*session.solve(compiled, checked, started))

@@ -4,7 +4,6 @@ A rule takes the node and, for each argument, its `Entries`. A product's rule ta
 factor in that factor's place.
 """
 
-from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +18,7 @@ from ...expressions.applied.atom import Applied
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
-from ...expressions.selections import positions
+from ...expressions.selections import numbered, positions
 from ...expressions.values import dense, numbers_in, numeric
 from ...expressions.walking import rule_finder
 from .entries import Entries
@@ -30,11 +29,6 @@ _LONGEST_DIRECT_KERNEL, _LARGEST_EXPLICIT_CONVOLUTION = (
     1_000_000,
 )  # beyond both, transforms are far quicker
 _DENSE_BAND = 0.2  # of the signal's length, from which BLAS beats a sparse product
-
-
-@lru_cache(maxsize=8)  # so that each of x[0], x[1], ... does not cost the length of x
-def _numbered(shape: tuple[int, ...]) -> Indices:
-    return positions(shape)
 
 
 def spread(entries: Entries, shape: tuple[int, ...], target: tuple[int, ...]) -> Entries:
@@ -73,7 +67,7 @@ def _add(node: Any, *parts: Entries) -> Entries:
 
 
 def _pick(node: Any, entries: Entries) -> Entries:
-    picked = node.numeric([_numbered(node.args[0].shape)])
+    picked = node.numeric([numbered(node.args[0].shape)])
     return entries.take(np.asarray(picked, dtype=np.intp).ravel(order="F"))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...expressions.cvxpy_internals import children, hidden_arguments, stored_value
-from ...expressions.errors import ModelError
+from ...expressions.errors import ModelError, UnsetParameterError
 from ...expressions.exponents import exponent
 from ...expressions.printing import name_of
 from ...expressions.values import dense, numbers_in, numeric
@@ -43,7 +43,7 @@ def _checked(node: Any, value: Any) -> Any:
 
 def _parameter_value(parameter: cp.Parameter, value: Any) -> Any:
     if value is None:
-        raise ModelError(f"The parameter {parameter.name()} has no value.")
+        raise UnsetParameterError(f"The parameter {parameter.name()} has no value.")
     value = _floats(value).copy()  # the user may change theirs in place
     if np.isnan(numbers_in(value)).any():
         raise ModelError(f"The parameter {parameter.name()} holds NaN.")

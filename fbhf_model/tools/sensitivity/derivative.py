@@ -20,7 +20,7 @@ from ...expressions.values import dense
 from ...solving.messages import warn
 from .arrays import as_array, as_direction, as_gradient, as_mapping, random_direction, units
 from .drift import Drift
-from .graph import Cell, add_to
+from .graph import Vertex, add_to
 from .kinks import OneSided, one_sided
 from .outputs import Outputs
 from .solution import Solution
@@ -67,23 +67,23 @@ class Sensitivity:
         """
         with self._computing():
             outputs = Outputs(self._solution, self._here.point)
-            cell = outputs.cell(output)
+            vertex = outputs.vertex(output)
             self._check([parameter], outputs.leaves)
-            shape, wanted = cell.value.shape, [parameter]
+            shape, wanted = vertex.value.shape, [parameter]
             if parameter.size <= np.prod(shape):
                 columns = []
                 for unit in units(parameter.shape):
                     changes = {parameter: as_direction(parameter, unit)}
                     drift, shift, carried = self._drift.forward(changes)
                     dx, dy = self._here.solve(drift, shift)
-                    columns.append(outputs.forward(cell, dx, dy + carried, changes))
+                    columns.append(outputs.forward(vertex, dx, dy + carried, changes))
                 result = np.stack(columns, axis=-1) if columns else np.zeros(0)
             else:
                 result = np.array(
-                    [dense(self._gradients(outputs, {cell: u}, wanted)[0][parameter]) for u in units(shape)]
+                    [dense(self._gradients(outputs, {vertex: u}, wanted)[0][parameter]) for u in units(shape)]
                 )
             probe = np.random.default_rng(0).uniform(1.0, 2.0, shape)
-            self._warn_of_both_sides(self._here.undetermined[0], outputs.backward({cell: probe})[1], wanted)
+            self._warn_of_both_sides(self._here.undetermined[0], outputs.backward({vertex: probe})[1], wanted)
         return result.reshape(shape + parameter.shape)
 
     def forward(self, changes: Mapping[cp.Parameter, Any]) -> dict[cp.Variable, np.ndarray]:
@@ -115,16 +115,16 @@ class Sensitivity:
         """`backward`, for these parameters alone."""
         self._check(parameters)
         with self._computing():
-            outputs, seeds = Outputs(self._solution, self._here.point), dict[Cell, Any]()
+            outputs, seeds = Outputs(self._solution, self._here.point), dict[Vertex, Any]()
             for output, given in as_mapping(weights, "backward", "{x: weights}").items():
-                cell = outputs.cell(output)
-                add_to(seeds, cell, as_array(given, cell.value.shape, f"The weights on {label(output)}"))
+                vertex = outputs.vertex(output)
+                add_to(seeds, vertex, as_array(given, vertex.value.shape, f"The weights on {label(output)}"))
             found, loose, on_y = self._gradients(outputs, seeds, parameters)
             self._warn_of_both_sides(loose, on_y, parameters)
         return found
 
     def _gradients(
-        self, outputs: Outputs, seeds: dict[Cell, Any], parameters: list[cp.Parameter]
+        self, outputs: Outputs, seeds: dict[Vertex, Any], parameters: list[cp.Parameter]
     ) -> tuple[dict[cp.Parameter, Any], Vector, Vector]:
         """Also the entries of x that are not unique, and the weights on the multipliers."""
         on_x, on_y, direct = outputs.backward(seeds)

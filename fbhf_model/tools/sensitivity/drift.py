@@ -19,7 +19,7 @@ from ...compiler.affine.parametric import is_live
 from ...compiler.convex.convex_terms import Piece, Use
 from ...expressions.selections import selected
 from .bilinear import MATMUL
-from .graph import PARAMETERS, POINT, Cell, Graph, Sweep, add_to
+from .graph import PARAMETERS, POINT, Graph, Sweep, Vertex, add_to
 from .recorded import Recorded
 from .snapshot import Snapshot
 from .trees import Leaves, Trees
@@ -32,9 +32,9 @@ class Drift:
 
     def __init__(self, snapshot: Snapshot, x: Vector, y: Vector, steps: Vector) -> None:
         self._snapshot, self._graph, self.leaves = snapshot, Graph(), Leaves(snapshot.parameters)
-        graph, self._point, self._rows = self._graph, Cell(x, POINT), y.size
+        graph, self._point, self._rows = self._graph, Vertex(x, POINT), y.size
         self._recorded = recorded = Recorded(snapshot, graph, self.leaves, self._point)
-        self._operator = self._operator_cell(x)
+        self._operator = self._operator_vertex(x)
         arguments, slopes, shifts, places = [], [], [], [np.zeros(0, np.intp)]
         for piece, place in snapshot.places.items():
             if _follows_parameters(piece):
@@ -53,44 +53,46 @@ class Drift:
             for piece in filter(_follows_parameters, pieces):
                 arguments.append(recorded.form(piece.form))
                 slopes.append(slope(piece, self._held(arguments[-1])))
-        self._u, self._y, self._shift = (graph.joined(cells) for cells in (arguments, slopes, shifts))
+        self._u, self._y, self._shift = (graph.joined(vertices) for vertices in (arguments, slopes, shifts))
         self._places = np.concatenate(places)
         self._multipliers = graph.pull({self._u: self._y.value}, POINT)
 
-    def _operator_cell(self, x: Vector) -> Cell:
+    def _operator_vertex(self, x: Vector) -> Vertex:
         snapshot, graph = self._snapshot, self._graph
-        trees = Trees(graph, self.leaves, snapshot.layout, Cell(x))
-        cells = [(trees.cell(operator), selected(target)) for operator, target in snapshot.model.operators]
+        trees = Trees(graph, self.leaves, snapshot.layout, Vertex(x))
+        vertices = [
+            (trees.vertex(operator), selected(target)) for operator, target in snapshot.model.operators
+        ]
         self.kinks = trees.kinks
-        cells = [(cell, picked) for cell, picked in cells if cell.reach]
-        if not cells:
-            return Cell(x)
+        vertices = [(vertex, picked) for vertex, picked in vertices if vertex.reach]
+        if not vertices:
+            return Vertex(x)
         rows = Entries.stack(
-            *[snapshot.layout.entries(picked[0]).take(picked[1]) for _, picked in cells if picked]
+            *[snapshot.layout.entries(picked[0]).take(picked[1]) for _, picked in vertices if picked]
         )
         placing = rows.map(x.size).T
         placing = placing if snapshot.row_transform is None else snapshot.row_transform @ placing
-        return graph.sloped(x, [graph.joined([cell for cell, _ in cells])], lambda _: placing)
+        return graph.sloped(x, [graph.joined([vertex for vertex, _ in vertices])], lambda _: placing)
 
-    def _held(self, cell: Cell) -> Cell:
+    def _held(self, vertex: Vertex) -> Vertex:
         """The same, as a function of the parameters alone."""
-        return self._graph.step(cell.value, (cell,), lambda t: t[0], lambda w, _: w, PARAMETERS)
+        return self._graph.step(vertex.value, (vertex,), lambda t: t[0], lambda w, _: w, PARAMETERS)
 
-    def _weights(self, piece: Piece, u: Cell) -> Cell:
-        return self._recorded.cell(piece.data[0])
+    def _weights(self, piece: Piece, u: Vertex) -> Vertex:
+        return self._recorded.vertex(piece.data[0])
 
-    def _product(self, piece: Piece, u: Cell) -> Cell:
-        return self._graph.product(MATMUL, self._recorded.cell(piece.data[0]), u)
+    def _product(self, piece: Piece, u: Vertex) -> Vertex:
+        return self._graph.product(MATMUL, self._recorded.vertex(piece.data[0]), u)
 
-    def _field(self, use: Any, u: Cell) -> Cell:
+    def _field(self, use: Any, u: Vertex) -> Vertex:
         of_data = self._recorded.call(lambda *data: use.kind.make(*data).value(u.value), use.data)
         field = use.kind.make(*map(self._snapshot.value, use.data))
         of_argument = self._graph.sloped(np.zeros(u.value.size), (u,), lambda _: field.jacobian(u.value))
         return self._graph.total([of_data, of_argument])
 
-    def _motion(self, piece: Piece, u: Vector, y: Vector, steps: Vector) -> tuple[Cell, Cell]:
+    def _motion(self, piece: Piece, u: Vector, y: Vector, steps: Vector) -> tuple[Vertex, Vertex]:
         """A way for the pair (u, y) to follow the term's graph as its data move. A corner stays a corner."""
-        graph, still = self._graph, (Cell(u), Cell(y))
+        graph, still = self._graph, (Vertex(u), Vertex(y))
         if not isinstance(piece, Use) or not any(map(is_live, piece.data)):
             return still
         data = [self._snapshot.value(item) for item in piece.data]
@@ -98,8 +100,8 @@ class Drift:
         if isinstance(resolvent, PiecewiseLinear):
             left, right = data
             share = np.where(right > left, (y - left) / (right - left), u > 0).clip(0, 1)
-            cells = [self._recorded.cell(item) for item in piece.data]
-            return still[0], graph.sloped(y, cells, lambda k: share if k else 1 - share)
+            vertices = [self._recorded.vertex(item) for item in piece.data]
+            return still[0], graph.sloped(y, vertices, lambda k: share if k else 1 - share)
         if isinstance(resolvent, BALLS):
             return self._in_proportion(piece, resolvent, u, u), still[1]
         if not resolvent.indicator:
@@ -111,9 +113,9 @@ class Drift:
         moved = self._recorded.call(lambda *data: piece.kind.make(*data)(v, steps), piece.data)
         return moved, graph.sloped(y, (moved,), lambda _: -1 / steps)
 
-    def _in_proportion(self, use: Use, resolvent: Resolvent, value: Vector, at_zero: Vector) -> Cell:
+    def _in_proportion(self, use: Use, resolvent: Resolvent, value: Vector, at_zero: Vector) -> Vertex:
         """`value` grows with the last datum, which has one entry for each group."""
-        datum, groups = self._recorded.cell(use.data[-1]), resolvent.groups()
+        datum, groups = self._recorded.vertex(use.data[-1]), resolvent.groups()
         groups = np.arange(value.size) if groups is None else groups
         sizes = datum.value[groups]
         rates = np.where(sizes > 0, value / sizes, at_zero)
@@ -144,7 +146,7 @@ class Drift:
         on_slopes[: self._places.size] += on_carried[self._places]
         weights.update({self._y: on_slopes, self._shift: on_shift[self._places], self._operator: on_drift})
         graph.pull(weights, PARAMETERS)
-        return {parameter: weights[cell] for parameter, cell in self.leaves.items() if cell in weights}
+        return {parameter: weights[vertex] for parameter, vertex in self.leaves.items() if vertex in weights}
 
 
 def _follows_parameters(piece: Piece) -> bool:

@@ -17,22 +17,22 @@ from ...expressions.values import dense
 from .bilinear import Bilinear, gathered
 
 POINT, PARAMETERS = 1, 2
-"""What a cell may depend on."""
+"""What a vertex may depend on."""
 
 
-class Cell:
+class Vertex:
     """`push(tangents)` takes None for an argument that stays. `pull(weights, k)` gives argument k's weights."""
 
     __slots__ = ("arguments", "pull", "push", "reach", "value")
 
     def __init__(self, value: Any, reach: int = 0) -> None:
         self.value, self.reach = value, reach
-        self.arguments: Sequence[Cell] = ()
+        self.arguments: Sequence[Vertex] = ()
         self.push: Callable[[list[Any]], Any]
         self.pull: Callable[[Any, int], Any]
 
 
-class _Product(Cell):
+class _Product(Vertex):
     __slots__ = ("rule",)
     rule: Bilinear
 
@@ -47,7 +47,7 @@ class _Product(Cell):
         return (self.rule.right if position else self.rule.left)(weights, a.value, b.value)
 
 
-Sweep = dict[Cell, Any]
+Sweep = dict[Vertex, Any]
 
 
 def flat(array: Any) -> Any:
@@ -58,67 +58,67 @@ def shaped(vector: Any, shape: tuple[int, ...]) -> Any:
     return np.reshape(vector, shape, order="F")
 
 
-def add_to(sweep: Sweep, cell: Cell, amount: Any) -> None:
-    sweep[cell] = sweep[cell] + amount if cell in sweep else amount
+def add_to(sweep: Sweep, vertex: Vertex, amount: Any) -> None:
+    sweep[vertex] = sweep[vertex] + amount if vertex in sweep else amount
 
 
 class Graph:
     def __init__(self) -> None:
-        self._cells: list[Cell] = []
+        self._vertices: list[Vertex] = []
 
-    def step(self, value: Any, arguments: Sequence[Cell], push: Any, pull: Any, reach: int = -1) -> Cell:
+    def step(self, value: Any, arguments: Sequence[Vertex], push: Any, pull: Any, reach: int = -1) -> Vertex:
         """The result depends on what its arguments do, as far as that is within `reach`."""
-        cell = Cell(value)
+        vertex = Vertex(value)
         for argument in arguments:
-            cell.reach |= argument.reach & reach
-        if cell.reach:
-            cell.arguments, cell.push, cell.pull = arguments, push, pull
-            self._cells.append(cell)
-        return cell
+            vertex.reach |= argument.reach & reach
+        if vertex.reach:
+            vertex.arguments, vertex.push, vertex.pull = arguments, push, pull
+            self._vertices.append(vertex)
+        return vertex
 
     def push(self, tangents: Sweep, reach: int) -> Sweep:
-        """Adds the tangent of every cell that the given ones move."""
-        for cell in self._cells:
-            if cell.reach & reach:
-                given = [tangents.get(argument) for argument in cell.arguments]
+        """Adds the tangent of every vertex that the given ones move."""
+        for vertex in self._vertices:
+            if vertex.reach & reach:
+                given = [tangents.get(argument) for argument in vertex.arguments]
                 if any(tangent is not None for tangent in given):
-                    tangents[cell] = cell.push(given)
+                    tangents[vertex] = vertex.push(given)
         return tangents
 
     def pull(self, weights: Sweep, reach: int) -> Sweep:
-        """Adds the weight of every cell within `reach` that the given ones depend on."""
-        for cell in reversed(self._cells):
-            if cell.reach & reach and (own := weights.get(cell)) is not None:
-                for position, argument in enumerate(cell.arguments):
+        """Adds the weight of every vertex within `reach` that the given ones depend on."""
+        for vertex in reversed(self._vertices):
+            if vertex.reach & reach and (own := weights.get(vertex)) is not None:
+                for position, argument in enumerate(vertex.arguments):
                     if argument.reach & reach:
-                        add_to(weights, argument, cell.pull(own, position))
+                        add_to(weights, argument, vertex.pull(own, position))
         return weights
 
     def bent(self, weights: Sweep, tangents: Sweep, reach: int) -> Sweep:
         """How `tangents` change the weights that each product hands down: a second derivative, once pulled."""
         changes: Sweep = {}
-        for cell, own in weights.items():
-            if type(cell) is _Product and cell.reach:
-                a, b = cell.arguments
+        for vertex, own in weights.items():
+            if type(vertex) is _Product and vertex.reach:
+                a, b = vertex.arguments
                 if a.reach & reach and b in tangents:
-                    add_to(changes, a, cell.rule.left(own, a.value, tangents[b]))
+                    add_to(changes, a, vertex.rule.left(own, a.value, tangents[b]))
                 if b.reach & reach and a in tangents:
-                    add_to(changes, b, cell.rule.right(own, tangents[a], b.value))
+                    add_to(changes, b, vertex.rule.right(own, tangents[a], b.value))
         return changes
 
-    def product(self, rule: Bilinear, a: Cell, b: Cell) -> Cell:
-        cell = _Product(rule.value(a.value, b.value), a.reach | b.reach)
-        if cell.reach:
-            cell.arguments, cell.rule = (a, b), rule
-            self._cells.append(cell)
-        return cell
+    def product(self, rule: Bilinear, a: Vertex, b: Vertex) -> Vertex:
+        vertex = _Product(rule.value(a.value, b.value), a.reach | b.reach)
+        if vertex.reach:
+            vertex.arguments, vertex.rule = (a, b), rule
+            self._vertices.append(vertex)
+        return vertex
 
-    def linear(self, cell: Cell, apply: Callable[[Any], Any], transposed: Callable[[Any], Any]) -> Cell:
-        return self.step(apply(cell.value), (cell,), lambda t: apply(t[0]), lambda w, _: transposed(w))
+    def linear(self, vertex: Vertex, apply: Callable[[Any], Any], transposed: Callable[[Any], Any]) -> Vertex:
+        return self.step(apply(vertex.value), (vertex,), lambda t: apply(t[0]), lambda w, _: transposed(w))
 
     def sloped(
-        self, value: Any, arguments: Sequence[Cell], slope: Callable[[int], Any], reach: int = -1
-    ) -> Cell:
+        self, value: Any, arguments: Sequence[Vertex], slope: Callable[[int], Any], reach: int = -1
+    ) -> Vertex:
         """`slope(k)` is the Jacobian in argument k, over entries in Fortran order. A vector is a diagonal."""
         slope, shape = cache(slope), np.shape(value)
 
@@ -132,33 +132,33 @@ class Graph:
 
         return self.step(value, arguments, push, pull, reach)
 
-    def negated(self, cell: Cell) -> Cell:
-        return self.linear(cell, _negative, _negative)
+    def negated(self, vertex: Vertex) -> Vertex:
+        return self.linear(vertex, _negative, _negative)
 
-    def flattened(self, cell: Cell) -> Cell:
-        return self.linear(cell, flat, lambda weights: shaped(weights, cell.value.shape))
+    def flattened(self, vertex: Vertex) -> Vertex:
+        return self.linear(vertex, flat, lambda weights: shaped(weights, vertex.value.shape))
 
-    def picked(self, cell: Cell, entries: Indices, shape: tuple[int, ...]) -> Cell:
+    def picked(self, vertex: Vertex, entries: Indices, shape: tuple[int, ...]) -> Vertex:
         """These entries, counted in Fortran order."""
-        whole, size = cell.value.shape, int(np.prod(cell.value.shape))
+        whole, size = vertex.value.shape, int(np.prod(vertex.value.shape))
         return self.linear(
-            cell,
+            vertex,
             lambda array: shaped(flat(array)[entries], shape),
             lambda weights: shaped(np.bincount(entries, flat(weights), size), whole),
         )
 
-    def total(self, cells: Sequence[Cell]) -> Cell:
-        value = np.asarray(sum(dense(cell.value) for cell in cells))
+    def total(self, vertices: Sequence[Vertex]) -> Vertex:
+        value = np.asarray(sum(dense(vertex.value) for vertex in vertices))
         return self.step(
             value,
-            cells,
+            vertices,
             lambda tangents: sum((dense(t) for t in tangents if t is not None), np.zeros(value.shape)),
-            lambda weights, position: gathered(weights, cells[position].value.shape),
+            lambda weights, position: gathered(weights, vertices[position].value.shape),
         )
 
-    def joined(self, cells: Sequence[Cell]) -> Cell:
+    def joined(self, vertices: Sequence[Vertex]) -> Vertex:
         """All their entries in one vector."""
-        parts = [flat(cell.value) for cell in cells]
+        parts = [flat(vertex.value) for vertex in vertices]
         stops = np.cumsum([0, *(part.size for part in parts)]).tolist()
 
         def push(tangents: list[Any]) -> Any:
@@ -167,9 +167,9 @@ class Graph:
             )
 
         def pull(weights: Any, k: int) -> Any:
-            return shaped(weights[stops[k] : stops[k + 1]], cells[k].value.shape)
+            return shaped(weights[stops[k] : stops[k + 1]], vertices[k].value.shape)
 
-        return self.step(np.concatenate([np.zeros(0), *parts]), cells, push, pull)
+        return self.step(np.concatenate([np.zeros(0), *parts]), vertices, push, pull)
 
 
 def _negative(array: Any) -> Any:

@@ -1,6 +1,6 @@
-"""The compiler's recorded arithmetic as cells of a graph.
+"""The compiler's recorded arithmetic as vertices of a graph.
 
-The record leads from expressions to the matrices and data of each convex term. A matrix becomes the cell of its
+The record leads from expressions to the matrices and data of each convex term. A matrix becomes the vertex of its
 product with the point.
 """
 
@@ -16,46 +16,46 @@ from ...compiler.affine.extraction import Form
 from ...compiler.affine.parametric import Live, is_live
 from ...expressions.values import dense
 from .bilinear import MATMUL, MULTIPLY
-from .graph import Cell, Graph
+from .graph import Graph, Vertex
 from .slopes import slope_of
 from .snapshot import Snapshot
 from .trees import Leaves, Trees, root, with_mirror
 
 
 class Recorded:
-    def __init__(self, snapshot: Snapshot, graph: Graph, leaves: Leaves, point: Cell) -> None:
+    def __init__(self, snapshot: Snapshot, graph: Graph, leaves: Leaves, point: Vertex) -> None:
         self._snapshot, self._graph = snapshot, graph
         self._at_point, self._at_origin = (
             Trees(graph, leaves, snapshot.layout, at, snapshot.fixed_affine)
-            for at in (point, Cell(np.zeros(point.value.size)))
+            for at in (point, Vertex(np.zeros(point.value.size)))
         )
-        self._cells: dict[Any, Cell] = {}
+        self._vertices: dict[Any, Vertex] = {}
 
-    def form(self, form: Form) -> Cell:
-        return self._graph.total([self.cell(form.entries), self.cell(form.offset)])
+    def form(self, form: Form) -> Vertex:
+        return self._graph.total([self.vertex(form.entries), self.vertex(form.offset)])
 
-    def cell(self, item: Live) -> Cell:
+    def vertex(self, item: Live) -> Vertex:
         if type(item) is Entries:
             return self._at_point.affine(item, None, (item.count,))
         if not is_live(item):
-            return Cell(np.asarray(item) if np.isscalar(item) else item)
-        if item not in self._cells:
-            self._cells[item] = self._made(item)
-        return self._cells[item]
+            return Vertex(np.asarray(item) if np.isscalar(item) else item)
+        if item not in self._vertices:
+            self._vertices[item] = self._made(item)
+        return self._vertices[item]
 
-    def _made(self, item: Live) -> Cell:
+    def _made(self, item: Live) -> Vertex:
         snapshot, graph = self._snapshot, self._graph
         if (node := snapshot.expressions.get(item)) is not None:
-            offset = self._at_origin.cell(node)
+            offset = self._at_origin.vertex(node)
             if type(snapshot.value(item)) is not Entries:
                 return offset
-            return graph.flattened(graph.total([self._at_point.cell(node), graph.negated(offset)]))
+            return graph.flattened(graph.total([self._at_point.vertex(node), graph.negated(offset)]))
         function, inputs = snapshot.calls[item]
         if (rule := _RULES.get(getattr(function, "__qualname__", ""))) is not None:
-            return rule(graph, self.cell, function, *inputs)
+            return rule(graph, self.vertex, function, *inputs)
         return self.call(function, inputs)
 
-    def call(self, function: Callable[..., Any], inputs: Any, *fixed: Any) -> Cell:
+    def call(self, function: Callable[..., Any], inputs: Any, *fixed: Any) -> Vertex:
         """Any function of recorded arrays, or of objects that were made from them, and then of `fixed`."""
         snapshot, arrays = self._snapshot, []
 
@@ -75,27 +75,29 @@ class Recorded:
             return function(*[part(values) for part in parts], *fixed)
 
         values = [dense(snapshot.value(item)) for item in arrays]
-        cells = [self.cell(item) for item in arrays]
-        return self._graph.sloped(dense(of_arrays(*values)), cells, lambda k: slope_of(of_arrays, values, k))
+        vertices = [self.vertex(item) for item in arrays]
+        return self._graph.sloped(
+            dense(of_arrays(*values)), vertices, lambda k: slope_of(of_arrays, values, k)
+        )
 
 
-def _picked(graph: Graph, cell: Any, _: Any, whole: Live, key: Any) -> Cell:
-    entries = np.arange(cell(whole).value.size)[key]
-    return graph.picked(cell(whole), entries, entries.shape)
+def _picked(graph: Graph, vertex: Any, _: Any, whole: Live, key: Any) -> Vertex:
+    entries = np.arange(vertex(whole).value.size)[key]
+    return graph.picked(vertex(whole), entries, entries.shape)
 
 
-def _summed(graph: Graph, cell: Any, _: Any, whole: Live, targets: Any, count: int) -> Cell:
+def _summed(graph: Graph, vertex: Any, _: Any, whole: Live, targets: Any, count: int) -> Vertex:
     return graph.linear(
-        cell(whole), lambda v: np.bincount(targets, v, count), lambda weights: weights[targets]
+        vertex(whole), lambda v: np.bincount(targets, v, count), lambda weights: weights[targets]
     )
 
 
-def _offset_summed(graph: Graph, cell: Any, function: Any, whole: Live) -> Cell:
-    return _summed(graph, cell, None, whole, **inspect.getclosurevars(function).nonlocals)
+def _offset_summed(graph: Graph, vertex: Any, function: Any, whole: Live) -> Vertex:
+    return _summed(graph, vertex, None, whole, **inspect.getclosurevars(function).nonlocals)
 
 
-def _hessian(graph: Graph, cell: Any, _: Any, matrix: Live, weight: Live) -> Cell:
-    return graph.product(MULTIPLY, with_mirror(graph, cell(matrix)), cell(weight))
+def _hessian(graph: Graph, vertex: Any, _: Any, matrix: Live, weight: Live) -> Vertex:
+    return graph.product(MULTIPLY, with_mirror(graph, vertex(matrix)), vertex(weight))
 
 
 def _each(*names: str, rule: Any) -> dict[str, Any]:
@@ -103,22 +105,24 @@ def _each(*names: str, rule: Any) -> dict[str, Any]:
 
 
 # By the recorded function's name. Any other function of arrays is differenced, which is only slower.
-_RULES: dict[str, Callable[..., Cell]] = {
+_RULES: dict[str, Callable[..., Vertex]] = {
     **_each("Entries.take", "getitem", rule=_picked),
-    **_each("Entries.scaled", "mul", rule=lambda g, cell, _, a, b: g.product(MULTIPLY, cell(a), cell(b))),
-    **_each("Entries.total", "add", rule=lambda g, cell, _, *parts: g.total([*map(cell, parts)])),
     **_each(
-        "Entries.stack", "joined.<locals>.<lambda>", rule=lambda g, cell, _, *p: g.joined([*map(cell, p)])
+        "Entries.scaled", "mul", rule=lambda g, vertex, _, a, b: g.product(MULTIPLY, vertex(a), vertex(b))
+    ),
+    **_each("Entries.total", "add", rule=lambda g, vertex, _, *parts: g.total([*map(vertex, parts)])),
+    **_each(
+        "Entries.stack", "joined.<locals>.<lambda>", rule=lambda g, vertex, _, *p: g.joined([*map(vertex, p)])
     ),
     **_each(
-        "_flattened", "Constants.flat.<locals>.<lambda>", rule=lambda g, cell, _, a: g.flattened(cell(a))
+        "_flattened", "Constants.flat.<locals>.<lambda>", rule=lambda g, vertex, _, a: g.flattened(vertex(a))
     ),
-    "Entries.times": lambda graph, cell, _, a, matrix: graph.product(MATMUL, cell(matrix), cell(a)),
-    "matmul": lambda graph, cell, _, matrix, a: graph.product(MATMUL, cell(matrix), cell(a)),
-    "neg": lambda graph, cell, _, a: graph.negated(cell(a)),
-    "_finite": lambda graph, cell, _, a, pieces: cell(a),
+    "Entries.times": lambda graph, vertex, _, a, matrix: graph.product(MATMUL, vertex(matrix), vertex(a)),
+    "matmul": lambda graph, vertex, _, matrix, a: graph.product(MATMUL, vertex(matrix), vertex(a)),
+    "neg": lambda graph, vertex, _, a: graph.negated(vertex(a)),
+    "_finite": lambda graph, vertex, _, a, pieces: vertex(a),
     "Entries.summed": _summed,
     "Form.summed.<locals>.<lambda>": _offset_summed,
     "_quad_form.<locals>.<lambda>": _hessian,
-    "root_of_half": lambda graph, cell, _, hessian: root(graph, cell(hessian)),
+    "root_of_half": lambda graph, vertex, _, hessian: root(graph, vertex(hessian)),
 }

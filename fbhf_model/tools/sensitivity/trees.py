@@ -1,4 +1,4 @@
-"""CVXPY expressions as cells of a graph."""
+"""CVXPY expressions as vertices of a graph."""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -22,24 +22,24 @@ from ...expressions.selections import picked
 from ...expressions.values import dense, numeric
 from ...expressions.walking import postorder, rule_finder
 from .bilinear import CONVOLVE, KRON, MATMUL, MULTIPLY, Bilinear
-from .graph import PARAMETERS, Cell, Graph, flat, shaped
+from .graph import PARAMETERS, Graph, Vertex, flat, shaped
 from .slopes import entrywise_slope, finite
 
 _TIE = 1e-9  # the relative distance at which an atom is on its kink
 _nonlinear_rule = rule_finder(RULES)
 
 
-class Leaves(dict[cp.Parameter, Cell]):
-    """Each parameter's cell, at the given value or else its current one."""
+class Leaves(dict[cp.Parameter, Vertex]):
+    """Each parameter's vertex, at the given value or else its current one."""
 
     def __init__(self, values: Mapping[cp.Parameter, Any]) -> None:
         self._values = values
 
-    def __missing__(self, parameter: cp.Parameter) -> Cell:
+    def __missing__(self, parameter: cp.Parameter) -> Vertex:
         value = self._values[parameter] if parameter in self._values else stored_value(parameter)
         if value is None:
             raise ModelError(f"The parameter {parameter.name()} has no value.")
-        self[parameter] = Cell(
+        self[parameter] = Vertex(
             _floats(dense(value) if sparsity_pattern(parameter) is None else value), PARAMETERS
         )
         return self[parameter]
@@ -64,7 +64,7 @@ class Trees:
         graph: Graph,
         leaves: Leaves,
         layout: Layout,
-        point: Cell,
+        point: Vertex,
         known: Callable[[Any], tuple[Entries, Any] | None] = lambda node: None,
     ) -> None:
         self._graph, self._leaves, self._layout, self._point, self._known = (
@@ -74,22 +74,22 @@ class Trees:
             point,
             known,
         )
-        self._cells: dict[int, Cell] = {}
+        self._vertices: dict[int, Vertex] = {}
         self._held: list[Any] = []  # so that their ids are not reused
         self.kinks: list[cp.Expression] = []
         """The atoms that are on a kink."""
 
-    def cell(self, root: cp.Expression) -> Cell:
-        cells = self._cells
+    def vertex(self, root: cp.Expression) -> Vertex:
+        vertices = self._vertices
         self._held.append(root)
-        for node in postorder(root, cells, lambda node: () if self._known(node) else node.args):
+        for node in postorder(root, vertices, lambda node: () if self._known(node) else node.args):
             if (found := self._known(node)) is not None:
-                cells[id(node)] = self.affine(*found, node.shape)
+                vertices[id(node)] = self.affine(*found, node.shape)
             else:
-                cells[id(node)] = _rule(type(node))(self, node, *[cells[id(a)] for a in node.args])
-        return cells[id(root)]
+                vertices[id(node)] = _rule(type(node))(self, node, *[vertices[id(a)] for a in node.args])
+        return vertices[id(root)]
 
-    def affine(self, entries: Entries, offset: Any, shape: tuple[int, ...]) -> Cell:
+    def affine(self, entries: Entries, offset: Any, shape: tuple[int, ...]) -> Vertex:
         apply, transposed = _products_of(entries, self._point.value.size)
         value = shaped(apply(self._point.value), shape)
         return self._graph.step(
@@ -99,49 +99,49 @@ class Trees:
             lambda weights, _: transposed(flat(weights)),
         )
 
-    def _variable(self, node: cp.Variable) -> Cell:
+    def _variable(self, node: cp.Variable) -> Vertex:
         if node not in self._layout:
             raise ModelError(f"{node.name()} is not one of the problem's variables.")
         return self.affine(self._layout.entries(node), None, node.shape)
 
-    def _product(self, rule: Bilinear, node: Any, a: Cell, b: Cell) -> Cell:
-        cell = self._graph.product(rule if a.value.ndim and b.value.ndim else MULTIPLY, a, b)
-        if cell.value.shape == node.shape:
-            return cell
-        return self._graph.picked(cell, np.arange(node.size), node.shape)
+    def _product(self, rule: Bilinear, node: Any, a: Vertex, b: Vertex) -> Vertex:
+        vertex = self._graph.product(rule if a.value.ndim and b.value.ndim else MULTIPLY, a, b)
+        if vertex.value.shape == node.shape:
+            return vertex
+        return self._graph.picked(vertex, np.arange(node.size), node.shape)
 
-    def _divide(self, node: Any, a: Cell, b: Cell) -> Cell:
+    def _divide(self, node: Any, a: Vertex, b: Vertex) -> Vertex:
         inverse = 1 / dense(b.value)
         return self._product(
             MULTIPLY, node, a, self._graph.sloped(inverse, (b,), lambda _: flat(-(inverse**2)))
         )
 
-    def _index(self, node: Any, cell: Cell) -> Cell:
-        return self._graph.picked(cell, picked([node], node.args[0].shape), node.shape)
+    def _index(self, node: Any, vertex: Vertex) -> Vertex:
+        return self._graph.picked(vertex, picked([node], node.args[0].shape), node.shape)
 
-    def _transpose(self, node: Any, cell: Cell) -> Cell:
-        if sp.issparse(cell.value) and node.axes is None:
-            return self._graph.linear(cell, lambda matrix: matrix.T, lambda matrix: matrix.T)
-        return self._other(node, cell)
+    def _transpose(self, node: Any, vertex: Vertex) -> Vertex:
+        if sp.issparse(vertex.value) and node.axes is None:
+            return self._graph.linear(vertex, lambda matrix: matrix.T, lambda matrix: matrix.T)
+        return self._other(node, vertex)
 
-    def _other(self, node: Any, *cells: Cell) -> Cell:
-        if not any(cell.reach for cell in cells) and not hidden_arguments(node):
-            return Cell(numeric(node, *[cell.value for cell in cells]))
+    def _other(self, node: Any, *vertices: Vertex) -> Vertex:
+        if not any(vertex.reach for vertex in vertices) and not hidden_arguments(node):
+            return Vertex(numeric(node, *[vertex.value for vertex in vertices]))
         if is_linear_atom(node):
-            return self._linear(node, cells)
+            return self._linear(node, vertices)
         rule = _nonlinear_rule(type(node))
         written = rule(_Applied, node, *node.args) if rule else None
         if written is None:
             written = _Applied(Numeric(node, 0), node.shape, *node.args)
-        before, cell = len(self.kinks), self.cell(written)
+        before, vertex = len(self.kinks), self.vertex(written)
         self.kinks[before:] = [node] * (len(self.kinks) > before)
         return (
-            cell
-            if cell.value.shape == node.shape
-            else self._graph.picked(cell, np.arange(node.size), node.shape)
+            vertex
+            if vertex.value.shape == node.shape
+            else self._graph.picked(vertex, np.arange(node.size), node.shape)
         )
 
-    def _linear(self, node: Any, cells: tuple[Cell, ...]) -> Cell:
+    def _linear(self, node: Any, vertices: tuple[Vertex, ...]) -> Vertex:
         stops = np.cumsum([0, *(argument.size for argument in node.args)]).tolist()
 
         @cache
@@ -150,14 +150,14 @@ class Trees:
             return _products_of(linear_rule(type(node))(node, *units), stops[-1])
 
         return self._graph.step(
-            dense(numeric(node, *[dense(cell.value) for cell in cells])),
-            (self._graph.joined(cells),),
+            dense(numeric(node, *[dense(vertex.value) for vertex in vertices])),
+            (self._graph.joined(vertices),),
             lambda tangents: shaped(products()[0](tangents[0]), node.shape),
             lambda weights, _: products()[1](flat(weights)),
         )
 
-    def _applied(self, node: _Applied, *cells: Cell) -> Cell:
-        operation, values = node.data[0], [flat(cell.value) for cell in cells]
+    def _applied(self, node: _Applied, *vertices: Vertex) -> Vertex:
+        operation, values = node.data[0], [flat(vertex.value) for vertex in vertices]
         entrywise = isinstance(operation, Elementwise)
 
         def slope(position: int) -> Any:
@@ -173,14 +173,14 @@ class Trees:
             step = _TIE * (np.abs(values[0]).max(initial=0) or 1.0)
             if (np.subtract(*(operation.slope(0, values[0] + s, *values[1:]) for s in (step, -step)))).any():
                 self.kinks.append(node)
-        return self._graph.sloped(shaped(operation.value(*values), node.shape), cells, slope)
+        return self._graph.sloped(shaped(operation.value(*values), node.shape), vertices, slope)
 
 
-def with_mirror(graph: Graph, matrix: Cell) -> Cell:
+def with_mirror(graph: Graph, matrix: Vertex) -> Vertex:
     return graph.linear(matrix, lambda array: array + array.T, lambda weights: weights + weights.T)
 
 
-def root(graph: Graph, hessian: Cell) -> Cell:
+def root(graph: Graph, hessian: Vertex) -> Vertex:
     """R with 2 RᵀR = H. Only that product matters, so R may move in whichever way keeps it true."""
     value = root_of_half(hessian.value)
     inverse = np.linalg.pinv(value)
@@ -193,7 +193,7 @@ def root(graph: Graph, hessian: Cell) -> Cell:
     )
 
 
-def _no_derivative(trees: Trees, node: Any, *cells: Cell) -> Cell:
+def _no_derivative(trees: Trees, node: Any, *vertices: Vertex) -> Vertex:
     raise ModelError(f"{name_of(node)} has no rule for its derivative.")
 
 
@@ -224,10 +224,10 @@ _rule = rule_finder(
     {
         cp.Variable: Trees._variable,
         cp.Parameter: lambda trees, node: trees._leaves[node],
-        cp.Constant: lambda trees, node: Cell(_floats(node.value)),
-        atoms.Wrap: lambda trees, node, cell: cell,
-        atoms.AddExpression: lambda trees, node, *cells: trees._graph.total(cells),
-        atoms.NegExpression: lambda trees, node, cell: trees._graph.negated(cell),
+        cp.Constant: lambda trees, node: Vertex(_floats(node.value)),
+        atoms.Wrap: lambda trees, node, vertex: vertex,
+        atoms.AddExpression: lambda trees, node, *vertices: trees._graph.total(vertices),
+        atoms.NegExpression: lambda trees, node, vertex: trees._graph.negated(vertex),
         atoms.DivExpression: Trees._divide,
         atoms.MulExpression: _bilinear(MATMUL),
         cp.multiply: _bilinear(MULTIPLY),
@@ -238,7 +238,7 @@ _rule = rule_finder(
         **dict.fromkeys(
             (atoms.PartialProblem, atoms.indicator, atoms.SuppFuncAtom, cp.perspective), _no_derivative
         ),
-        Root: lambda trees, node, cell: root(trees._graph, with_mirror(trees._graph, cell)),
+        Root: lambda trees, node, vertex: root(trees._graph, with_mirror(trees._graph, vertex)),
         _Applied: Trees._applied,
         object: Trees._other,
     }
