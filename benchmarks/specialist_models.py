@@ -210,7 +210,8 @@ def drifting_lcp(seed: int = 0, size: int = 50, solves: int = 200) -> Match:
     problem = fm.ComplementarityProblem(fm.perp(M @ x + q >= 0, x >= 0))
 
     def again(_: float) -> str:
-        for q.value in offsets[1:]:
+        for offset in offsets[1:]:
+            q.save_value(offset)  # CVXPY's own check of a new value is no part of a solve
             problem.solve()
             if problem.status != "optimal":
                 break

@@ -30,6 +30,8 @@ def attribute_bounds(variable: cp.Variable) -> list[tuple[int, Any]]:
 def limit_values(limit: Any, shape: tuple[int, ...], entries: Any = slice(None)) -> Vector:
     """The given entries, in Fortran order, of the limit broadcast to `shape`."""
     value = dense(dense_value(limit) if isinstance(limit, cp.Expression) else limit)
+    if np.ndim(value) == 0 and isinstance(entries, slice):
+        return np.full(shape, value).ravel()[entries]
     return np.broadcast_to(value, shape).T.flat[entries]
 
 

@@ -1,6 +1,7 @@
 """Affine expressions whose data follow the parameters."""
 
 from collections.abc import Callable, Sequence
+from operator import is_
 from typing import Any
 
 import cvxpy as cp
@@ -23,7 +24,11 @@ class Kept:
         self._inputs: tuple[Any, ...] | None = None
 
     def __call__(self, *inputs: Any) -> Any:
-        if self._inputs is None or list(map(id, self._inputs)) != list(map(id, inputs)):
+        if (
+            self._inputs is None
+            or len(inputs) != len(self._inputs)
+            or not all(map(is_, inputs, self._inputs))
+        ):
             self._result = self._make(*inputs)
             self._inputs = inputs
         return self._result

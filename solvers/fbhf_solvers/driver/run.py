@@ -22,6 +22,7 @@ from .monitor import Monitor
 from .search import Search
 from .sign_conditions import least_wrong_signs
 from .solve_log import INTERRUPTED, Finished, SolveLog
+from .stages.active_set import follow_active_set
 from .stages.named import NamedStage, constants_for
 from .strategy import STALLED, Strategy
 from .working_sets import working_sets_first
@@ -87,6 +88,8 @@ class Run:
     def solve(self, warm: bool = False) -> Verdict:
         monitor, first = self.monitor, self.monitor.best
         try:
+            if warm and not self._auxiliary and self.log.options.algorithm == "auto":
+                follow_active_set(monitor)
             monitor.check(first)
             if monitor.passed:
                 raise Finished(OPTIMAL)
