@@ -86,6 +86,14 @@ class Entries:
     def rows(self) -> Indices:
         return np.arange(self.count) if self._rows is None else self._rows
 
+    @property
+    def is_row_by_row(self) -> bool:
+        """Whether triplet i is in row i."""
+        return self._rows is None
+
+    def rows_of(self, triplets: slice) -> Indices:
+        return np.arange(*triplets.indices(self.count)) if self._rows is None else self._rows[triplets]
+
     def row_lengths(self) -> Indices:
         return np.bincount(self.rows, minlength=self.count)
 

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.linear.norms import largest_eigenvalue
 from fbhf_solvers.problem.form import Field, Term
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.applied.dask_rows import DaskRows, Held, slabs
 from ...expressions.applied.factor_choice import OnCluster
@@ -24,6 +24,7 @@ from ..affine.entries import FIRST_SOURCE, Entries
 
 _MOST_EXTRA_COLUMNS = 64  # such as an intercept. Variables for each row keep the loss on the driver
 _WIDEST_GRAM = 2000  # columns: 32 MB for each block
+_STRETCH = 100_000  # entries that are looked at together, so that the driver makes no long copies
 _REMEMBERED = 8  # points; the stopping test returns to the same few
 
 
@@ -35,8 +36,12 @@ def is_row_map(entries: Entries) -> bool:
     factor, remote = source.factor, entries.columns >= FIRST_SOURCE
     if not isinstance(factor, OnCluster) or factor.transposed or factor.shape[0] != entries.count:
         return False
-    aligned = np.array_equal(entries.columns[remote] % FIRST_SOURCE, entries.rows[remote])
-    return aligned and int(np.count_nonzero(np.bincount(entries.columns[~remote]))) <= _MOST_EXTRA_COLUMNS
+    first = next(iter(entries.sources)) * FIRST_SOURCE
+    for start in range(0, remote.size, _STRETCH):
+        at = slice(start, start + _STRETCH)
+        if ((entries.columns[at] - first != entries.rows_of(at)) & remote[at]).any():
+            return False
+    return int(np.count_nonzero(np.bincount(entries.columns[~remote]))) <= _MOST_EXTRA_COLUMNS
 
 
 def is_tall(entries: Entries) -> bool:
@@ -52,15 +57,18 @@ class _Share:
     """One block's rows are scales * (block v) + extras w + offset, for the argument (v, w)."""
 
     scales: Vector
-    extras: sp.csr_array
+    extras: Vector
     offset: Vector
     make: Callable[..., Any]
     data: tuple[Vector, ...]
 
     def parts(self, block: Any) -> Iterator["_Slab"]:
         count = block.shape[0]
-        scales, offset, *data = (np.broadcast_to(v, count) for v in (self.scales, self.offset, *self.data))
-        extras = self.extras.toarray()
+        scales, offset, *data = (
+            np.broadcast_to(v.astype(float, copy=False), count)
+            for v in (self.scales, self.offset, *self.data)
+        )
+        extras = np.broadcast_to(self.extras.astype(float), (count, self.extras.shape[1]))
         for rows, slab in slabs(block):
             yield _Slab(slab, scales[rows], extras[rows], offset[rows], self.make(*(d[rows] for d in data)))
 
@@ -132,25 +140,20 @@ class RowSum(Field):
         assert isinstance(source.factor, OnCluster)
         self._blocks: DaskRows = source.factor.blocks
         self.work = self._blocks.round_work
-        remote, rows = entries.columns >= FIRST_SOURCE, entries.rows
-        scales = np.bincount(rows[remote], entries.values[remote], entries.count)
-        used = np.flatnonzero(np.bincount(entries.columns[~remote]))
-        places = rows[~remote], used.searchsorted(entries.columns[~remote])
-        extras = sp.csr_array((entries.values[~remote], places), shape=(entries.count, used.size))
+        used, scales, extras = _taken_apart(entries)
         self.argument = Entries.stack(source.argument, Entries(used.size, None, used, np.ones(used.size)))
         self._size = self.argument.count
-        self._shares = Held(
-            [
-                _Share(
-                    _short(scales[at]),
-                    extras[at],
-                    _short(offset[at]),
-                    make,
-                    tuple(_short(d[at]) for d in data),
-                )
-                for at in self._blocks.spans
-            ]
-        )
+        shares = [
+            _Share(
+                _short(scales[at]),
+                _short(extras[at].toarray()),
+                _short(offset[at]),
+                make,
+                tuple(_short(d[at]) for d in data),
+            )
+            for at in self._blocks.spans
+        ]
+        self._shares = Held(shares)
         self._seen: OrderedDict[bytes, Vector] = OrderedDict()
 
     def _at(self, u: Vector) -> Vector:
@@ -193,9 +196,24 @@ class RowSum(Field):
         return diagonal * largest_eigenvalue(lambda v: scale * bound.apply(scale * v), self._size)
 
 
-def _short(values: Any) -> Vector:
-    """One entry, if they are all alike."""
-    return values[:1].copy() if (values == values[:1]).all() else values
+def _taken_apart(entries: Entries) -> tuple[Indices, Any, sp.csr_array]:
+    """The other variables, each row's multiple of the array's row, and the other variables' matrix."""
+    plain = entries.columns < FIRST_SOURCE
+    if entries.is_row_by_row and not plain.any():
+        return np.zeros(0, np.intp), entries.values, sp.csr_array((entries.count, 0))
+    scales = np.bincount(entries.rows, np.where(plain, 0.0, entries.values), entries.count)
+    used = np.flatnonzero(np.bincount(entries.columns[plain]))
+    places = entries.rows[plain].astype(np.int32), used.searchsorted(entries.columns[plain]).astype(np.int32)
+    return used, scales, sp.csr_array((entries.values[plain], places), shape=(entries.count, used.size))
+
+
+def _short(values: Any) -> Any:
+    """One row if all are alike, and bytes if they hold labels. The scheduler keeps a copy, often in this process."""
+    if (values == values[:1]).all():
+        return values[:1].copy()
+    with np.errstate(invalid="ignore"):
+        small = values.astype(np.int8)
+    return small if (small == values).all() else values
 
 
 def row_sum_term(label: str, width: int, *arguments: Any) -> Term:

@@ -18,7 +18,9 @@ from ..restriction import restricted
 from .support_newton import SupportNewton
 
 _MOST_ENTRIES = 2000  # beyond this, the factorisations cost more than the products
-_SMEAR = 40  # times the support: so many entries may move in a gradient method's iterate
+_SPARSE = 0.1  # of the entries: with more, gradient steps do as well
+# So many entries may move in a gradient method's iterate: times the support, and as a share of all.
+_SMEAR, _WIDEST_SMEAR = 40, 0.75
 _FEWEST_CHOICES, _GROWTH = 20, 0.5  # in a round: entries, and their share of those already chosen
 _FAINT = 1e-3  # of a round's first move: a smaller one is better found after the Newton step
 
@@ -34,8 +36,8 @@ class Pursuit:
 
     def __init__(self, work: Workspace, start: Vector, steps: Vector) -> None:
         self._work, self._steps, self._scale = work, steps.copy(), work.scaling.primal
-        self.x = start.copy()
-        if self.moving(start).size > _MOST_ENTRIES:
+        self.x, self._most = start.copy(), min(_MOST_ENTRIES, _SPARSE * work.n)
+        if self.moving(start).size > self._most:
             work.g.prox(np.zeros(work.n), steps, self.x)
         self._chosen, self._hessian = np.zeros(0, np.intp), np.zeros((0, 0))
         nothing = LinearMap((work.n, work.n))
@@ -55,7 +57,7 @@ class Pursuit:
 
     def may_reach(self, x: Vector) -> bool:
         """Whether a gradient method's iterate looks like the smear of a sparse point."""
-        return self.moving(x).size <= min(_SMEAR * _MOST_ENTRIES, 0.75 * x.size)
+        return self.moving(x).size <= min(_SMEAR * _MOST_ENTRIES, _WIDEST_SMEAR * x.size)
 
     def objective(self, x: Vector) -> float:
         work = self._work
@@ -85,7 +87,7 @@ class Pursuit:
         order = np.argsort(chosen)
         if chosen:
             self._settle(np.array(chosen)[order], hessian[np.ix_(order, order)], gradient)
-        self.exhausted = len(chosen) == known or self._chosen.size > _MOST_ENTRIES
+        self.exhausted = len(chosen) == known or self._chosen.size > self._most
         return 1 + len(chosen) - known
 
     def _move(self, entry: int, column: Vector, gradient: Vector) -> None:

@@ -115,7 +115,14 @@ class SlidingSplit(Split):
         work, y, u = self.work, self._y_bar, self._u
         work.h.dual_prox(self._rows, self._sigma, y, u)
         rows = work.rows_at(self.z_bar)
-        return sum(r.value(rows[at]) - r.value(u[at]) for r, at in work.h.blocks) - float(y @ rows - y @ u)
+        gap = 0.0
+        for resolvent, at in work.h.blocks:
+            miss = rows[at] - u[at]
+            if resolvent.finite:
+                gap += resolvent.value(rows[at]) - resolvent.value(u[at]) - y[at] @ miss
+            else:  # what the violation is worth, and its squared distance
+                gap += np.abs(y[at]) @ np.abs(miss) + miss @ (self._dual_steps[at] * miss)
+        return float(gap)
 
     def candidate(self) -> Candidate:
         y = np.empty(self.work.m)

@@ -20,6 +20,7 @@ from ..monitor import Monitor
 from .stage import Stage
 
 _LEAST_PATIENCE = 200  # steps
+_FEW_CONSTRAINTS = 50  # rows; the inner steps meet so few almost exactly
 _BEFORE_PURSUIT = 150  # steps, within which a well-conditioned problem is solved
 
 
@@ -27,8 +28,8 @@ def applies(work: Workspace) -> bool:
     problem = work.problem
     if not work.symmetric or work.nonlinear or monotone_parts(problem) or not work.matrix.is_transform:
         return False
-    penalties = all(resolvent.finite for resolvent in problem.composed)
-    return penalties and problem.K.explicit and 2 * problem.K.work < work.operator_work
+    constraints = sum(r.size for r in problem.composed if not r.finite)
+    return constraints <= _FEW_CONSTRAINTS and problem.K.explicit and 2 * problem.K.work < work.operator_work
 
 
 class InertialStage(Stage):

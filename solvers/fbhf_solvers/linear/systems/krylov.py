@@ -17,7 +17,7 @@ from .saddle import SaddleSystem
 from .weights import Cost, Weights
 
 _ACCURACY = 1e-3  # a few Newton steps multiply this up to full precision
-_USUAL_PRODUCTS, _MOST_PRODUCTS = 150, 500
+_USUAL_PRODUCTS, _MOST_PRODUCTS = 100, 100
 _KEPT_VECTORS = 20  # by the method for a matrix that is not symmetric
 _FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one product
 
