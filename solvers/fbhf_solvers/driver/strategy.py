@@ -34,6 +34,7 @@ _LAP_SHARE, _LAP_STEPS = 0.3, 20  # a race is judged again after this share more
 _FAIR_TRIAL = 0.05  # of a rival's cost: an earlier forecast is too rough to give up on
 _LEAST_PER_UNKNOWN, _LEAST_PER_WORK = 2e-5, 1e-6  # seconds; no run of Newton steps is quicker than this
 _PLAN_SHARE, _CHEAP_PLAN = 0.1, 0.01  # of that, what planning one takes; and seconds that nobody would miss
+_FEW_STEPS_LEFT = 100  # with more, Newton steps could still begin and finish
 _BRIEF = 0.1  # seconds of Newton steps, against which a probe is a noticeable delay
 _MANY_ROWS = 10  # with so many constraints, first-order steps seldom finish within the probe
 _FAR = 0.1  # a residual above this says that the start is no help
@@ -123,7 +124,8 @@ class Strategy:
             self.log.options.max_iters - self.log.iterations,
             _PLAN_SHARE * self._least_newton_seconds,
         )
-        return plan > max(_CHEAP_PLAN, left * self._first_order().iteration.split.seconds)
+        step = self._first_order().iteration.split.seconds
+        return left <= _FEW_STEPS_LEFT and plan > max(_CHEAP_PLAN, left * step)
 
     def _try_multipliers_where_quick(self) -> None:
         """The interior-point method is the quicker on cones, and on entries with no curvature."""
