@@ -19,6 +19,7 @@ _IMAGINARY = 1e-40
 _SHRINK = 0.8
 _NEIGHBOURHOOD = 20.0
 _NEARLY_CENTRAL = 1e-7
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 def _dot(a: Vector, b: Vector) -> Vector:
@@ -27,6 +28,11 @@ def _dot(a: Vector, b: Vector) -> Vector:
 
 def _times(matrices: Vector, v: Vector) -> Vector:
     return np.einsum("kij,kj->ki", matrices, v)
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    """np.cross spends ten times as long on checking its arguments."""
+    return a[:, _NEXT] * b[:, _LAST] - a[:, _LAST] * b[:, _NEXT]
 
 
 def _unit(v: Vector) -> Vector:
@@ -68,8 +74,8 @@ class _TripleBarrier(Barrier):
             return _dot(mild, a) * _dot(mild, b) + _dot(a, _times(rest, b))
 
         # The inverse Hessian is s sᵀ/3 plus the outer products of a conjugate basis of the plane ∇f⊥.
-        first = _unit(np.cross(lam_shadow, np.eye(3)[np.abs(lam_shadow).argmin(axis=1)]))
-        second = np.cross(_unit(lam_shadow), first)
+        first = _unit(_cross(lam_shadow, np.eye(3)[np.abs(lam_shadow).argmin(axis=1)]))
+        second = _cross(_unit(lam_shadow), first)
         first /= np.sqrt(curvature(first, first))[:, None]
         second -= curvature(first, second)[:, None] * first
         second /= np.sqrt(curvature(second, second))[:, None]
@@ -78,7 +84,7 @@ class _TripleBarrier(Barrier):
         mu = _dot(s, lam)[:, None] / 3
         s_off, lam_off = s - mu * self._s_shadow, lam - mu * lam_shadow
         off = _dot(s_off, lam_off)[:, None]
-        axis = _unit(np.cross(lam, lam_off))
+        axis = _unit(_cross(lam, lam_off))
         secant = np.stack(
             [s / np.sqrt(3 * mu), s_off / np.sqrt(off), axis / np.sqrt(mu * curvature(axis, axis)[:, None])],
             axis=1,
