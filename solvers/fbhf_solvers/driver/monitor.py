@@ -18,6 +18,7 @@ _ROUGH = 0.5  # residuals above this do not tell points apart
 _PROGRESS = 0.7  # a residual that falls by less is stuck, and may mean that there is no solution
 _STUCK_CHECKS = 2  # in a row, before a certificate is looked for
 _WOBBLE = 2.0  # residuals rise and fall by this factor while the iterates come steadily nearer a solution
+_FADED = 1e-30  # of the data's size: a norm that falls further has only faded, which is no progress
 _CLEARLY_BETTER = 10.0  # a residual that is this much smaller outweighs being later
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
 
@@ -72,7 +73,7 @@ class Monitor:
             rank = min(_SMOOTHED_PENALTY * residual, max(residual, self.test.tol))
         if _ROUGH < residual < math.inf:
             rank = _ROUGH + residuals.magnitude
-        self.least_magnitude = min(self.least_magnitude, residuals.magnitude)
+        self.least_magnitude = min(self.least_magnitude, max(residuals.magnitude, _FADED))
         if residuals.magnitude <= _WOBBLE * self.least_magnitude:
             self._furthest = candidate, residuals
         if rank < self._rank or (rank == self._rank and residual < self.residual):

@@ -96,3 +96,11 @@ def test_a_light_logarithm_beside_a_fading_term_is_never_optimal(route):
     problem = cp.Problem(cp.Maximize(1e-7 * cp.log(x[0]) - cp.exp(x[1])))
     problem.solve(max_iters=400, **route)
     assert problem.status == "user_limit"
+
+
+def test_a_condition_that_only_fades_is_given_up_without_a_limit():
+    x = cp.Variable(2)
+    problem = fm.ComplementarityProblem(fm.perp(-cp.exp(-x) >= 0, x >= 0))
+    with pytest.warns(UserWarning, match="stopped improving"):
+        problem.solve()
+    assert problem.status == "user_limit" and problem.solver_stats.num_iters < 50_000

@@ -67,6 +67,8 @@ def constants_for(work: Workspace, options: Options) -> Constants:
 
 
 class NamedStage(Stage):
+    ends_at_rest = False  # no other stage would follow
+
     def __init__(self, monitor: Monitor, constants: Constants, z: Vector) -> None:
         super().__init__(monitor)
         name, first = self.log.options.algorithm, monitor.best

@@ -18,6 +18,8 @@ _LARGEST_EXPONENT = 50.0  # a longer forecast means never, and would overflow
 class Stage:
     iteration: Iteration
     method = "method1"
+    ends_at_rest = True
+    """Whether a step that does not move ends the stage."""
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.log, self.work = monitor, monitor.log, monitor.work
@@ -52,6 +54,7 @@ class Stage:
         self.log.count(split.name, split.seconds)
         if self.is_due(trial):
             self.log.call_back(self.check(trial), self.monitor.latest.x)
+            self.exhausted |= self.ends_at_rest and trial.normal == 0
 
     def propose(self, trial: Trial) -> None:
         """Overwrite `iteration.z`, the plain forward step, to accelerate."""
