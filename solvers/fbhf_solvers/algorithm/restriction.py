@@ -11,7 +11,8 @@ from ..problem.form import Block, Problem, Term
 from ..resolvents.kinks import Mask, kinks_of
 from ..runtime.arrays import Vector
 
-_WIDEST_GRAM = 600  # columns; a wider Gram matrix costs more to form than its products save
+_NARROW = 600  # columns; a wider Gram matrix is dear to form, and must be much smaller than the data to pay
+_FILL = 2  # a sparse one is formed if it costs no more than the two products that it replaces
 
 
 def restricted(problem: Problem, kept: Mask, x: Vector) -> Problem:
@@ -74,12 +75,17 @@ def _gathered(linear: LinearMap) -> LinearMap:
 
 
 def _gram(term: Term) -> LinearMap | None:
-    """A weighted sum of squares as one matrix, where that is the smaller."""
-    rows, width = term.inner.shape
-    if not (term.field.linear and term.field.symmetric and term.outer is None and _is_dense(term.inner)):
+    """A weighted sum of squares as one matrix, where that is the quicker."""
+    inner, (rows, width) = term.inner, term.inner.shape
+    if not (term.field.linear and term.field.symmetric and term.outer is None):
         return None
-    core = term.field.jacobian(term.offset) if width <= min(2 * rows, _WIDEST_GRAM) else None
-    return None if core is None else weighted_gram(term.inner, core)
+    if inner.is_sparse:
+        lengths = np.diff(inner.tosparse().indptr).astype(float)
+        quicker = lengths @ lengths <= _FILL * inner.work
+    else:
+        quicker = _is_dense(inner) and width <= (2 * rows if width <= _NARROW else rows)
+    core = term.field.jacobian(term.offset) if quicker else None
+    return None if core is None else weighted_gram(inner, core)
 
 
 def weighted_gram(inner: LinearMap, core: LinearMap) -> LinearMap | None:
@@ -87,10 +93,11 @@ def weighted_gram(inner: LinearMap, core: LinearMap) -> LinearMap | None:
     if not core.is_sparse:
         return None
     weights = core.tosparse().diagonal()
-    if (weights < 0).any() or np.count_nonzero(weights) < core.tosparse().count_nonzero():
+    if (weights < 0).any() or np.count_nonzero(weights) < np.count_nonzero(core.tosparse().data):
         return None
     if inner.is_sparse:
-        sparse = sp.diags_array(np.sqrt(weights)) @ inner.tosparse()
-        return _dense((sparse.T @ sparse).toarray())
+        left = inner.T.tosparse()
+        weighted = sp.csr_array((left.data * weights[left.indices], left.indices, left.indptr), left.shape)
+        return LinearMap.of(weighted @ inner.tosparse())
     root = np.sqrt(weights)[:, None] * inner.toarray()
     return _dense(root.T @ root)  # BLAS does half the work for a product with its own transpose

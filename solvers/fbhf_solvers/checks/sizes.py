@@ -7,6 +7,8 @@ import numpy as np
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector
 
+_LONG = 2000  # values, from which three passes are quicker than sorting
+
 
 class Range(NamedTuple):
     """Nonzero magnitudes in the equilibrated space."""
@@ -44,8 +46,12 @@ def _range(*parts: Vector) -> Range | None:
     values = values[values > 0]
     if not values.size or not np.isfinite(values).all():
         return None
-    values.sort()
-    return Range(float(values[0]), float(values[(values.size - 1) // 4]), float(values[-1]))
+    quartile = (values.size - 1) // 4
+    if values.size < _LONG:
+        values.sort()
+        return Range(float(values[0]), float(values[quartile]), float(values[-1]))
+    values.partition(quartile)
+    return Range(float(values.min()), float(values[quartile]), float(values.max()))
 
 
 def _least(values: Vector) -> float:

@@ -35,8 +35,8 @@ Prepare = Callable[[Workspace, SolveLog, Start], Solvable]
 
 class Part(NamedTuple):
     point: Candidate
-    residual: float
-    enough: float
+    solved: bool
+    """Whether it was solved as far as the whole problem needs."""
     failed: bool
     """Whether the solve ended short of its aim, and not for lack of time."""
 
@@ -45,10 +45,13 @@ class RestrictedSolver:
     def __init__(self, whole: Monitor, prepare: Prepare) -> None:
         self._whole, self._prepare = whole, prepare
         self._on_the_path = False
+        self._kept: Mask | None = None
 
     def solve(self, kept: Mask, x: Vector, y: Vector, final: float, last: bool, seconds: float) -> Part:
         """To the tolerance `final` if this is likely the `last` set, within about so many estimated seconds."""
-        work, outer = Workspace(restricted(self._whole.work.problem, kept, x)), self._whole.log
+        if kept is not self._kept:
+            self._kept, self._work = kept, Workspace(restricted(self._whole.work.problem, kept, x))
+        work, outer = self._work, self._whole.log
         steps = outer.options.max_iters - outer.iterations
         options = replace(outer.options, max_iters=steps, time_limit=outer.seconds_left)
         log = SolveLog(replace(options, verbose=False, callback=None))
@@ -73,7 +76,7 @@ class RestrictedSolver:
         self._on_the_path |= any("smoothed" in stage for stage in log.stages)
         enough = self._whole.test.tol if aim == final else 0.0
         failed = monitor.residual > max(aim, enough) and log.spent < seconds
-        return Part(monitor.best, monitor.residual, enough, failed)
+        return Part(monitor.best, monitor.residual <= max(final, enough), failed)
 
 
 def _add(log: SolveLog, total: SolveLog) -> None:

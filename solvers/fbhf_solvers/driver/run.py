@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -90,10 +90,11 @@ class Run:
         try:
             if warm and not self._auxiliary and self.log.options.algorithm == "auto":
                 follow_active_set(monitor)
-            monitor.check(first)
-            if monitor.passed:
-                raise Finished(OPTIMAL)
-            self.log.enforce_limits()
+            if not self._leaves_start_untested():
+                monitor.check(first)
+                if monitor.passed:
+                    raise Finished(OPTIMAL)
+                self.log.enforce_limits()
             if not self._automatic:
                 self._run_named()
             elif self.work.problem.monotone and not _bounds_may_block(self.work):
@@ -116,6 +117,18 @@ class Run:
             monitor.best = replace(first, x=self._unmoved(first.x))
         return Verdict(status, monitor, reason)
 
+    @cached_property
+    def _takes_working_sets(self) -> bool:
+        return (
+            self._automatic
+            and not (self._auxiliary or self._restricted)
+            and sparsity_outlook.applies(self.work)
+        )
+
+    def _leaves_start_untested(self) -> bool:
+        """A test takes several passes over the data, and working sets see from one that a cold start fails."""
+        return self._takes_working_sets and bool(self.work.problem.monotone) and not self._start.x.any()
+
     def _search(self, warm: bool) -> None:
         search = Search(self.monitor, brief=self._auxiliary)
 
@@ -133,7 +146,7 @@ class Run:
                 self.monitor = search.monitor
 
     def _run_automatic(self, warm: bool) -> None:
-        if self._auxiliary or self._restricted or not sparsity_outlook.applies(self.work):
+        if not self._takes_working_sets:
             self._run_stages(warm)
             return
         cold, prepare = not self._start.x.any(), partial(Run, restricted=True)

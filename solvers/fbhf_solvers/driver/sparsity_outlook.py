@@ -1,10 +1,12 @@
 """Whether working sets are likely to beat a solve of the whole problem, and how long they may try."""
 
 import math
+from typing import NamedTuple
 
 from ..linear import LinearMap
 from ..linear.submaps import is_mostly_dense, narrowing_work, rank_bound
 from ..problem.workspace import Workspace
+from ..resolvents import Box
 from ..resolvents.kinks import kinks_of
 
 FIRST_SIZE = 100  # entries, below which a round costs no less
@@ -14,9 +16,8 @@ _HALF = 0.5  # of the entries: a larger support leaves too little out
 _FEW = 0.1  # of the entries, or of the work
 _CROWDED = 0.2  # of the entries: on sparse data, a first set of twice as many saves less than it costs
 _WIDE = 30  # entries for each row, from which rounds beat one interior path on a linear program
-_OVERGROWN = (
-    4  # times the support that was expected: such a set has grown for some other reason than the rank
-)
+_OVERGROWN = 3  # times the support that the rank allows, by which the first set may grow
+_THINNER = 0.8  # a trial goes on while each round leaves this share of the likely support, or less
 # In steps of the whole problem: what rounds may cost while many entries violate, and while few do.
 _TRIAL, _PROMISING = 15, 100
 
@@ -60,6 +61,22 @@ def _rows_allow(work: Workspace) -> bool:
     return minor or bool(work.g.free.any() and problem.K.magnitudes(work.g.free).all())
 
 
+class Survey(NamedTuple):
+    """What an evaluation of the whole operator found, after solving a set of this size."""
+
+    size: int
+    moving: int
+    """Entries that are off their kinks."""
+    violators: int
+    """Entries outside the set that the operator pulls off theirs."""
+    violation: float
+
+    @property
+    def support(self) -> int:
+        """A guess at the solution's."""
+        return self.moving + self.violators
+
+
 class Outlook:
     def __init__(self, work: Workspace) -> None:
         problem, self._work = work.problem, work
@@ -67,21 +84,30 @@ class Outlook:
         self.rank = terms + rank_bound(problem.psd) + rank_bound(problem.linear) + work.m
         """About the most entries that leave their kinks, since each needs an equation."""
         self.largest_support = _HALF * work.n
-        self.is_wide = work.symmetric and 0 < self.rank <= self.largest_support
-        self._width = max(kinks.width for resolvent, _ in work.g.blocks if (kinks := kinks_of(resolvent)))
         self.step_seconds = 1e-9 * (work.operator_work + 2 * problem.K.work + work.g.work + 20 * work.n)
+        self._width = max(kinks.width for resolvent, _ in work.g.blocks if (kinks := kinks_of(resolvent)))
+        self._has_low_rank = work.symmetric and 0 < self.rank <= self.largest_support
+        # A fit within mere bounds may have many solutions, and a dense one is the easiest to find.
+        costs_to_move = problem.offset.any() or not all(isinstance(r, Box) for r, _ in work.g.blocks)
+        self.is_wide = bool(costs_to_move) and self._has_low_rank
         # Among the correlated columns of a fit, a few entries can satisfy most of the violators.
         self._worth_a_trial = work.symmetric and is_dense(work)
 
-    def allowance(self, size: int, moving: int, violators: int, at_first: int) -> float:
-        """The estimated seconds that all rounds may take, given the last set's size and what it left.
+    def outgrew_rank(self, surveys: list[Survey]) -> bool:
+        """Then the support has some other cause, and the low rank makes the whole cheap to factorise."""
+        if len(surveys) < 2 or not self._has_low_rank:
+            return False
+        return surveys[-1].size > surveys[1].size + _OVERGROWN * (self.rank * self._width + surveys[0].moving)
 
-        `at_first` entries were off their kinks at the start.
-        """
-        if moving > self.largest_support or (at_first > _CROWDED * self._work.n and not self._worth_a_trial):
+    def allowance(self, surveys: list[Survey]) -> float:
+        """The estimated seconds that all rounds may take."""
+        first, last, size = surveys[0], surveys[-1], self._work.n
+        if last.moving > self.largest_support or (first.moving > _CROWDED * size and not self._worth_a_trial):
             return 0.0
-        if self.is_wide and size <= _OVERGROWN * (self.rank * self._width + at_first) + FIRST_SIZE:
+        if self.is_wide and not self.outgrew_rank(surveys):
             return math.inf
-        if moving + violators <= _FEW * self._work.n:
+        # A support that spreads from neighbour to neighbour would take a round for each.
+        if last.support <= min(_FEW * size, 2 * first.support + FIRST_SIZE):
             return _PROMISING * self.step_seconds
-        return _TRIAL * self.step_seconds if self._worth_a_trial else 0.0
+        thinning = last is first or last.support < _THINNER * surveys[-2].support
+        return _TRIAL * self.step_seconds if self._worth_a_trial and thinning else 0.0

@@ -14,6 +14,7 @@ from .scaling import Scaling, equilibrate
 
 Kept = TypeVar("Kept")
 _EPSILON = 1e-16
+_MANY = 300  # entries, from which looking for a zero vector costs far less than its product
 
 
 def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:
@@ -146,6 +147,8 @@ class Workspace:
 
     def operator(self, x: Vector) -> Vector:
         self.evaluations += 1
+        if self.n >= _MANY and not self.nonlinear and not x.any():
+            return self.offset.copy()
         return self.problem.operator(x)
 
     def rows_at(self, x: Vector) -> Vector:

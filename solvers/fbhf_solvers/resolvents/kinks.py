@@ -66,8 +66,8 @@ class _Pieces(Kinks):
         return np.where(least < most, np.maximum(pull - most, least - pull), np.inf)
 
     def restricted(self, kept: Mask) -> Resolvent:
-        data = self._left, self._right, self._kink, self._lower, self._upper
-        return PiecewiseLinear(*(values[kept] for values in data))
+        data, indices = (self._left, self._right, self._kink, self._lower, self._upper), np.flatnonzero(kept)
+        return PiecewiseLinear(*(values[indices] for values in data))
 
     def at_rest(self, pull: Vector) -> Vector:
         return self._kink.clip(self._lower, self._upper)

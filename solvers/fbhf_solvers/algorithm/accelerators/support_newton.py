@@ -5,10 +5,11 @@ is affine, so one factorisation gives the rest. An entry that meets a kink on th
 goes on without it. The point is proposed only if the objective has fallen.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ...linear.submaps import columns, principal
 from ...problem.workspace import Workspace
@@ -19,6 +20,7 @@ from ..restriction import weighted_gram
 _LEAST_DAMPING = 1e-9  # of the diagonal; more entries than equations leave the Hessian singular
 _FIRST_DAMPING = 1e-4  # for a loss that is not quadratic, whose curvature may be far larger nearby
 _HALVINGS = 20
+_BATCH = 48  # columns of the inverse that are found at once, since the factor is then read only once
 _FLOP, _READ, _CALLS = 4e-11, 4e-10, 3e-5  # seconds: in a matrix product, for an entry of a matrix, in Python
 
 
@@ -57,7 +59,7 @@ class SupportNewton:
         gradient, start = (work.operator(x) + face.slope)[free], x[free]
         sums = np.zeros((0, free.size)) if face.sums is None else face.sums[:, free].toarray()
         end, stops = _descend(factor, gradient, start, face.lower[free], face.upper[free], sums)
-        self.seconds += stops * (_CALLS + _READ * free.size * (free.size + stops / 2))
+        self.seconds += stops * (_CALLS + free.size * (4 * _FLOP * free.size + _READ * stops / 2))
         if not (np.isfinite(end).all() and gradient @ (end - start) < 0):
             return None
         exact = not work.nonlinear and face.sums is None
@@ -115,33 +117,38 @@ def _descend(
     """
 
     def solve(right: Vector) -> Vector:
-        return dtrsv(factor, dtrsv(factor, right, lower=True), lower=True, trans=True, overwrite_x=True)
+        return dpotrs(factor, right.T, lower=True)[0].T
 
     size, count = start.size, 0
     point, target = start.copy(), start - solve(gradient)
     removed, held = np.empty((size + 1, size)), np.zeros(size, bool)
+    inverse: dict[int, Vector] = {}
 
-    def impose(row: Vector, overlaps: Vector) -> bool:
-        """Moves the target so that row · target = row · point."""
+    def impose(column: Vector, pivot: float, miss: float) -> bool:
+        """Moves the target along a column of the inverse, until the condition's `miss` is made up."""
         nonlocal count, target
-        column = solve(row) - overlaps @ removed[:count]
-        if count >= size or not (pivot := column @ row) > 0:
+        if count >= size or not pivot > 0:
             return False
-        target += column * (row @ (point - target) / pivot)
-        removed[count], count = column / np.sqrt(pivot), count + 1
-        target[held] = point[held]
+        target += column * (miss / pivot)
+        removed[count], count = column / math.sqrt(pivot), count + 1
+        np.copyto(target, point, where=held)
         return True
 
-    if not all(impose(row, removed[:count] @ row) for row in sums):
-        return point, count
-    while (crossing := np.flatnonzero((target < lower) | (target > upper))).size:
+    for row, solved in zip(sums, solve(sums) if sums.size else ()):
+        column = solved - (removed[:count] @ row) @ removed[:count]
+        if not impose(column, column @ row, row @ (point - target)):
+            return point, count
+    while (crossing := ((target < lower) | (target > upper)).nonzero()[0]).size:
         move = target - point
-        ends = np.where(move[crossing] < 0, lower[crossing], upper[crossing])
+        ends = target[crossing].clip(lower[crossing], upper[crossing])
         lengths = (ends - point[crossing]) / move[crossing]
         first = lengths.argmin()
-        entry, unit = crossing[first], np.zeros(size)
+        if (entry := int(crossing[first])) not in inverse:
+            soon = [entry, *(i for i in crossing[lengths.argsort()[:_BATCH]].tolist() if i not in inverse)]
+            inverse.update(zip(soon, solve(np.equal.outer(soon, np.arange(size)).astype(float))))
         point += lengths[first] * move
-        point[entry], held[entry], unit[entry] = ends[first], True, 1.0
-        if not impose(unit, removed[:count, entry]):
+        point[entry], held[entry] = ends[first], True
+        column = inverse.pop(entry) - removed[:count, entry] @ removed[:count]
+        if not impose(column, column[entry], point[entry] - target[entry]):
             return point.clip(lower, upper), count
     return target, count
