@@ -12,7 +12,7 @@ from ..resolvents.kinks import Mask, kinks_of
 from ..runtime.arrays import Vector
 
 _NARROW = 600  # columns; a wider Gram matrix is dear to form, and must be much smaller than the data to pay
-_FILL = 2  # a sparse one is formed if it costs no more than the two products that it replaces
+_FILL = 3  # a sparse one is formed if it costs little more than the two products that it replaces
 
 
 def restricted(problem: Problem, kept: Mask, x: Vector) -> Problem:
@@ -80,12 +80,16 @@ def _gram(term: Term) -> LinearMap | None:
     if not (term.field.linear and term.field.symmetric and term.outer is None):
         return None
     if inner.is_sparse:
-        lengths = np.diff(inner.tosparse().indptr).astype(float)
-        quicker = lengths @ lengths <= _FILL * inner.work
+        quicker = has_sparse_gram(inner)
     else:
         quicker = _is_dense(inner) and width <= (2 * rows if width <= _NARROW else rows)
     core = term.field.jacobian(term.offset) if quicker else None
     return None if core is None else weighted_gram(inner, core)
+
+
+def has_sparse_gram(inner: LinearMap) -> bool:
+    lengths = np.diff(inner.sparse_part.indptr).astype(float)
+    return inner.is_sparse and bool(lengths @ lengths <= _FILL * inner.work)
 
 
 def weighted_gram(inner: LinearMap, core: LinearMap) -> LinearMap | None:

@@ -47,6 +47,13 @@ class RestrictedSolver:
         self._on_the_path = False
         self._kept: Mask | None = None
 
+    def _suits_support_steps(self, work: Workspace) -> bool:
+        """Large sparse systems go to the ordinary stages, unless many samples or dense blocks would fill a factor."""
+        maps = [term.inner for term in self._whole.work.problem.terms]
+        fills = sum(min(m.shape) for m in maps) > 2 * _LARGEST_SPARSE or not all(m.is_sparse for m in maps)
+        iterates = fills and not support_newton.has_budgets(work)
+        return work.n <= _LARGEST_SPARSE or iterates or is_dense(work)
+
     def solve(self, kept: Mask, x: Vector, y: Vector, final: float, last: bool, seconds: float) -> Part:
         """To the tolerance `final` if this is likely the `last` set, within about so many estimated seconds."""
         if kept is not self._kept:
@@ -67,7 +74,7 @@ class RestrictedSolver:
             if not (last or self._on_the_path):
                 aim = max(final, _FALL * min(residual, 1.0))
             monitor.aim = monitor.test.tol = aim
-            if (work.n <= _LARGEST_SPARSE or is_dense(work)) and support_newton.applies(work):
+            if self._suits_support_steps(work) and support_newton.applies(work):
                 SupportStage(monitor).run(math.inf)
             run.solve()
         _add(log, outer)

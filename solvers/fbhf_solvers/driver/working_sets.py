@@ -34,6 +34,8 @@ _NEARER = 0.1  # of the first violation: with more left, the point is no better 
 _SHORT_STEP = 1e-3  # of an ordinary step; it finds a subgradient, and barely moves the point
 _ROUND_SECONDS = 3e-3  # for making a restricted problem and its tests
 _FEWEST_ROUNDS = 3  # that the allowance must cover at the start
+# In seconds and steps of the whole problem: a set that takes longer is no easier than the whole.
+_LONGEST_ROUND, _LONGEST_ROUND_STEPS = 0.3, 3000
 _PROBE = 30  # steps of the whole problem, which give a rate to forecast from
 _USUAL_ROUNDS = 10  # each with a Newton step
 _MOST_STEPS = 500  # of the whole problem: where more are forecast, its own stages would start to factorise
@@ -135,10 +137,11 @@ class WorkingSets:
             self._choose()
         final = self._monitor.test.tol * _MARGIN ** (1 + self._failures)
         last = before.violators <= _FEW * before.moving
-        part = self._solver.solve(self._kept, self._x, self._y, final, last, seconds)
+        longest = _LONGEST_ROUND + _LONGEST_ROUND_STEPS * self.outlook.step_seconds
+        part = self._solver.solve(self._kept, self._x, self._y, final, last, min(seconds, longest))
         log.spent += _ROUND_SECONDS + self.outlook.step_seconds
         self._spent += log.spent - spent
-        if part.failed:
+        if part.failed or log.spent - spent > longest:
             self._failures = _MOST_FAILURES
         if part.point.found_by in ("start", None):
             part.point.found_by = self._part.found_by if self._part else STAGE

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from ..linear import LinearMap
 from ..runtime.arrays import Vector
 from .box import Box
 from .group_norm import GroupNorm
@@ -21,12 +22,14 @@ _ON_THE_SPHERE = 1e-9  # of the radius: a point this near the edge of a ball was
 
 
 class Face(NamedTuple):
-    """Where the function is affine near a point: lower <= u <= upper, with `sums @ u` constant."""
+    """Where the function is smooth near a point: lower <= u <= upper, with `sums @ u` constant."""
 
     slope: Vector
     lower: Vector
     upper: Vector
     sums: sp.csr_array | None = None
+    hessian: LinearMap | None = None
+    """None if the function is affine there."""
 
 
 class Kinks(ABC):
@@ -49,9 +52,13 @@ class Kinks(ABC):
         """With the entries that can only move together with these."""
         return kept
 
-    def face(self, u: Vector) -> Face | None:
-        """None if the function is curved away from its kinks."""
-        return None
+    @abstractmethod
+    def face(self, u: Vector) -> Face:
+        """Entries that rest have equal bounds."""
+
+    def stopped(self, u: Vector, moved: Vector) -> Vector:
+        """Where a move from u ends, at kinks that the face's box cannot express."""
+        return moved
 
 
 class _Pieces(Kinks):
@@ -105,6 +112,16 @@ class _Groups(Kinks):
         groups = kept[self._norm.heads]
         return GroupNorm(self._norm.sizes[groups], self._norm.weights[groups])
 
+    def face(self, u: Vector) -> Face:
+        norm, lengths = self._norm, self._norm.norms(u)
+        inverse = (1 / np.where(lengths > 0, lengths, np.inf))[norm.group]
+        bending, room = norm.slopes() * inverse, np.where(inverse > 0, np.inf, 0.0)
+        radial = LinearMap.of(norm.columns(np.sqrt(bending) * inverse * u))
+        return Face(bending * u, -room, room, hessian=LinearMap.diagonal(bending) - radial @ radial.T)
+
+    def stopped(self, u: Vector, moved: Vector) -> Vector:
+        return moved * (self._norm.sums(u * moved) > 0)[self._norm.group]
+
 
 class _Budgets(Kinks):
     """Simplices and l1 balls. An entry at zero is drawn in if its pull exceeds that of the entries in use."""
@@ -132,10 +149,12 @@ class _Budgets(Kinks):
         return u
 
     def face(self, u: Vector) -> Face:
-        """Its box may reach outside a budget that is not used up."""
         spent = self._set.sums(np.abs(u)) >= (1 - _ON_THE_SPHERE) * self._totals
         sums = sp.csr_array(self._set.columns(np.sign(u)).T)[np.flatnonzero(spent & (self._totals > 0))]
         return Face(np.zeros(u.size), np.where(u < 0, -np.inf, 0.0), np.where(u > 0, np.inf, 0.0), sums)
+
+    def stopped(self, u: Vector, moved: Vector) -> Vector:
+        return self._set(moved)
 
 
 _KINDS: dict[type, type] = {

@@ -96,6 +96,21 @@ def test_limits_and_callbacks_speak_of_the_whole_problem():
     np.testing.assert_array_equal(x.value, seen[0])
 
 
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+def test_a_large_support_under_sparse_data(loss):
+    generator, rows, width = np.random.default_rng(3), 2100, 9000
+    matrix = sp.random(rows, width, 5 / rows, format="csc", random_state=generator)
+    matrix = sp.vstack([matrix, generator.random((1, width)) / 30], format="csc")  # it fills the Hessian
+    target, x, weight = generator.normal(size=rows + 1), cp.Variable(width), 0.6
+    u = matrix @ x - target
+    cost = cp.sum_squares(u) / 2 if loss == "squares" else 3 * cp.sum(cp.logistic(u) - u / 2)
+    problem = cp.Problem(cp.Minimize(cost + weight * cp.norm1(x)))
+    problem.solve(method="fbhf")
+    pull = -(u.value if loss == "squares" else 1.5 * np.tanh(u.value / 2)) @ matrix / weight
+    assert problem.status == "optimal" and used(problem) and np.count_nonzero(x.value) > 400
+    assert np.abs(pull).max() < 1 + 1e-5 and np.abs(pull - np.sign(x.value))[x.value != 0].max() < 1e-5
+
+
 def test_an_asymmetric_lcp_with_few_positive_entries():
     generator, size = np.random.default_rng(1), 900
     skew = generator.normal(size=(size, size)) / size
