@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..linear import Dense, LinearMap
+from ..linear import Dense, Kronecker, LinearMap
 from ..linear.submaps import columns, dense_entries, principal
 from ..problem.form import Block, Problem, Term
 from ..resolvents.kinks import Mask, kinks_of
 from ..runtime.arrays import Vector
 
 _NARROW = 600  # columns; a wider Gram matrix is dear to form, and must be much smaller than the data to pay
+_FEW_COPIES = 8  # of a matrix that acts on each column of a variable; more are mostly zeros when written out
+_SMALL = 4_000_000  # entries, up to which such copies are written out
 _FILL = 3  # a sparse one is formed if it costs little more than the two products that it replaces
 
 
@@ -66,7 +68,9 @@ def _dense(matrix: Vector) -> LinearMap:
 
 def _is_dense(linear: LinearMap) -> bool:
     """Whether its dense factors are about as large as the whole matrix."""
-    return linear.explicit and 0 < linear.shape[0] * linear.shape[1] <= 2 * dense_entries(linear)
+    repeated = (factor for chain in linear.chains for factor in chain if isinstance(factor, Kronecker))
+    entries = dense_entries(linear) + min(sum(f.entries for f in repeated if f.count <= _FEW_COPIES), _SMALL)
+    return linear.explicit and 0 < linear.shape[0] * linear.shape[1] <= 2 * entries
 
 
 def _gathered(linear: LinearMap) -> LinearMap:

@@ -16,7 +16,7 @@ _HALF = 0.5  # of the entries: a larger support leaves too little out
 _FEW = 0.1  # of the entries, or of the work
 _CROWDED = 0.2  # of the entries: on sparse data, a first set of twice as many saves less than it costs
 _WIDE = 30  # entries for each row, from which rounds beat one interior path on a linear program
-_OVERGROWN = 3  # times the support that the rank allows, by which a set may exceed twice the first
+_OVERGROWN = 3  # times the support that the rank allows
 _THINNER = 0.8  # a trial goes on while each round leaves this share of the likely support, or less
 # In steps of the whole problem: what rounds may cost while many entries violate, and while few do.
 _TRIAL, _PROMISING = 15, 100
@@ -97,9 +97,8 @@ class Outlook:
         """Then the support has some other cause, and the low rank makes the whole cheap to factorise."""
         if len(surveys) < 2 or not self._has_low_rank:
             return False
-        return surveys[-1].size > 2 * surveys[1].size + _OVERGROWN * (
-            self.rank * self._width + surveys[0].moving
-        )
+        last, most = surveys[-1], _OVERGROWN * (self.rank * self._width + surveys[0].moving)
+        return last.size > most + (0 if last.moving == last.size else 2 * surveys[1].size)
 
     def allowance(self, surveys: list[Survey]) -> float:
         """The estimated seconds that all rounds may take."""

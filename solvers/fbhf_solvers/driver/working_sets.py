@@ -85,7 +85,7 @@ class WorkingSets:
         self._run(lambda: self.outlook.allowance(surveys) - self._spent)
         if self._monitor.residual == math.inf:
             self._test(first)
-        if self._part and surveys[-1].violation < _NEARER * surveys[0].violation:
+        if self._part and not self._failures and surveys[-1].violation < _NEARER * surveys[0].violation:
             self._test(self._candidate())
         self._magnitude = self._monitor.least_magnitude
 
