@@ -51,9 +51,8 @@ _ON_LOSSES, _ON_CURVED, _ALONE = (20, 300), (20, 40), (100, 5000)
 _CURVED_SHARE = 0.9  # of the variables
 _SMALL_TRIAL = 0.25  # seconds that may be lost if a quadratic problem turns out to need the path
 # Newton's method gets (α, steps). The nearer a solution it starts, the longer its proximal step may be.
-_WARM, _POLISH, _AT_PAUSE, _AFTER_PATH = (1e8, 25), (1e8, 4), (1e6, 4), (1e6, 30)
+_WARM, _POLISH, _AFTER_PATH = (1e8, 25), (1e8, 4), (1e6, 30)
 _COLD_ALPHA = 1e2
-_PAUSE_COST = 2  # steps of the path that one of Newton's may cost there
 # Seconds that a polishing step may take. A point of the path gains more, as its active set is not exact.
 _POLISH_SECONDS, _PATH_POLISH_SECONDS = 5e-3, 3e-2
 _SMALL_STEP = 1e-4  # seconds; a model with dearer first-order steps is not polished
@@ -159,10 +158,6 @@ class Strategy:
         path = InteriorPointStage(self.monitor, smoothed)
         with suppress(NumericalError):
             path.run()
-            if path.paused:
-                self._newton(*_AT_PAUSE, longest=_PAUSE_COST * smoothed.step_seconds)
-                self._finish_if_passed()
-                path.run()
         self._polish(path.first_order_seconds)
         self._newton(*_AFTER_PATH)
 

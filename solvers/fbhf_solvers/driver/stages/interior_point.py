@@ -23,10 +23,9 @@ _PROGRESS = 0.8  # a fall by less than this factor is none
 _SPENT_SMOOTHING = 1e-12  # once μ has fallen this much with no gain in the residuals, its fall means nothing
 _USEFUL_STEP, _SHORT_STEP = 0.01, 0.3  # step lengths; short ones suggest that there is no solution
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety margin
-_STEPS_AT_FLOOR, _NEAR = 6, 1e-3  # μ is stuck, at a residual from which semismooth steps may finish
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
-_WIDENED, _FALLING = 10.0, 0.5  # μ's change in a step that starts the path afresh, and in one off its floor
+_WIDENED = 10.0  # μ grows so much only in a step that starts the path afresh
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
 _OUT_OF_REACH, _MOST_UNTESTED = (
     1e2,
@@ -54,26 +53,19 @@ class InteriorPointStage:
         self.first_order_seconds = split.seconds
         self._least_mu = self._least_residual = self._mu_at_progress = self._mu = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
-        self._steps, self._idle, self._since_passing, self._at_floor = 0, 0.0, 0, 0
+        self._steps, self._idle, self._since_passing = 0, 0.0, 0
         self._tested_at, self._residual_per_mu = 0, 0.0
         self.exhausted = False
-        self.paused = False
-        """Set once, when the smoothing stops falling near a solution."""
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
 
     def run(self) -> None:
-        """Until the path ends or pauses."""
         self.log.enter(_LABEL, METHOD)
         while not self.exhausted:
             self.log.enforce_limits()
             self._step()
-            near = not self.monitor.passed and self.monitor.residual < _NEAR
-            if near and self._at_floor >= _STEPS_AT_FLOOR and not self.paused:
-                self.paused = True
-                return
 
     def _step(self) -> None:
         path, monitor, lifting = self._path, self.monitor, self._smoothed.lifting
@@ -130,5 +122,4 @@ class InteriorPointStage:
                 self._idle = 0
             elif self._path.length > _USEFUL_STEP:
                 self._idle -= 1 - _IDLE_SHARE
-        self._at_floor = 0 if mu < _FALLING * self._least_mu else self._at_floor + 1
         self._least_mu = min(self._least_mu, mu)
