@@ -113,7 +113,7 @@ def deconvolution() -> list[Row]:
     ]
 
 
-def deblurring(side: int = 512, taus: tuple[float, ...] = (1, 2, 4, 8)) -> list[Row]:
+def deblurring(side: int = 512, taus: tuple[float, ...] = (4, 2, 8, 1)) -> list[Row]:
     import pylops
     import pyproximal
     from pyproximal.optimization.primaldual import PrimalDual
@@ -161,7 +161,7 @@ def deblurring(side: int = 512, taus: tuple[float, ...] = (1, 2, 4, 8)) -> list[
 
     long_run, X = deblur.model(blur, gradient, seen)
     with warnings.catch_warnings(action="ignore"):
-        long_run.solve(method="fbhf", max_iters=400)
+        long_run.solve(method="fbhf", max_iters=300)
     goal = objective(X.value) * (1 + ACCURACY)
     steps, tau = 2000, 0.0
     for trial in taus:
@@ -170,7 +170,9 @@ def deblurring(side: int = 512, taus: tuple[float, ...] = (1, 2, 4, 8)) -> list[
     ours = seconds_to_reach(lambda: deblur.model(blur, gradient, seen), objective, goal)
     return [
         noted(f"deblurring, {side} by {side}: seconds to within {ACCURACY:g}", ours),
-        noted(f"  PyProximal's seconds, for {steps} steps with the best tau of {taus}, {tau:g}", theirs),
+        noted(
+            f"  PyProximal's seconds, for {steps} steps with the best tau of {sorted(taus)}, {tau:g}", theirs
+        ),
         at_most("  ratio", ours / theirs, 0.5),
     ]
 
@@ -241,7 +243,8 @@ def cluster(rows: int = 5_000_000, columns: int = 100) -> list[Row]:
         problem.solve(method="fbhf")
         seconds, gigabytes = time.perf_counter() - started, peak_gigabytes()
         margins = -labels * (table @ found.value).compute()
-        slope = (table.T @ (-labels * expit(margins))).compute() / rows
+        with warnings.catch_warnings(action="ignore"):  # Dask warns of so long a vector in a graph
+            slope = (table.T @ (-labels * expit(margins))).compute() / rows
     moved = found.value - slope
     return [
         is_optimal(f"logistic regression on {table.nbytes / 1e9:g} GB, two workers", problem),

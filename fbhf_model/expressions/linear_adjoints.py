@@ -15,7 +15,7 @@ from .building import flattened, reshaped, spread
 from .cvxpy_internals import DivExpression, NegExpression, Promote, Wrap
 from .walking import parameters_of, variables_of
 
-LinearRule = Callable[[Any, cp.Expression, int], cp.Expression]
+LinearRule = Callable[[Any, cp.Expression, int], cp.Expression | None]
 ONE = cp.Constant(1.0)
 
 
@@ -95,6 +95,13 @@ def by_matrix(node: Any, adjoint: cp.Expression, position: int) -> cp.Expression
     return reshaped(cp.matmul(matrix, flattened(adjoint)), probe.shape)
 
 
+def _convolve(node: Any, adjoint: cp.Expression, position: int) -> cp.Expression | None:
+    kernel, signal = node.args
+    if not position or kernel.ndim != 1 or signal.ndim != 1:
+        return by_matrix(node, adjoint, position)
+    return cp.convolve(kernel[::-1], adjoint)[kernel.size - 1 : kernel.size - 1 + signal.size]
+
+
 def _unchanged(node: Any, adjoint: cp.Expression, _: int) -> cp.Expression:
     return adjoint
 
@@ -108,6 +115,7 @@ LINEAR_RULES: dict[type, LinearRule] = {
     cp.reshape: lambda node, adjoint, _: cp.reshape(adjoint, node.args[0].shape, order=node.order),
     cp.transpose: _transpose,
     cp.cumsum: _cumsum,
+    cp.convolve: _convolve,
     Applied: lambda node, adjoint, _: node.pulled_back(adjoint),
     cp.multiply: lambda node, adjoint, position: times(adjoint, node.args[1 - position]),
     cp.MulExpression: _matmul,

@@ -84,7 +84,9 @@ class Logistic(Field):
         return LinearMap.diagonal(self.bends(u))
 
     def potential(self, u: Vector) -> float:
-        return float(self._weights @ np.logaddexp(0.0, u))
+        return float(
+            self._weights @ (np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u))))
+        )  # logaddexp is slower
 
 
 class LogSumExp(Field):

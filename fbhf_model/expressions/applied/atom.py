@@ -57,7 +57,11 @@ class Applied(AffAtom):
                 f"CVXPY needs the matrix of {name_of(self)} for solver=, and it is too large to form: the limit "
                 f'is {_LARGEST_FORMED:,} entries. Use problem.solve(method="fbhf"), which needs only products.'
             )
-        return matrix_product(self.factor.tosparse(), arg_objs[0], shape)
+        if self.operator.has_exact_adjoint:  # then a wide matrix may be read from its rows
+            return matrix_product(self.factor.tosparse(), arg_objs[0], shape)
+        size = self.args[0].size
+        columns = [self.numeric([np.eye(1, size, column)]) for column in range(size)]
+        return matrix_product(np.transpose(columns), arg_objs[0], shape)
 
 
 def applied(source: Any, x: cp.Expression, check_adjoint: bool) -> cp.Expression:

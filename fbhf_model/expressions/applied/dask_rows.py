@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-_SLAB = 65_536  # entries that stay in the cache while they are used twice
+_SLAB = 131_072  # entries that stay in the cache while they are used twice
 _FEWEST_SLAB_ROWS = 256  # BLAS needs this many for a quick Gram matrix
 _ROUND_WORK, _TASK_WORK = 1e7, 1e6  # nanoseconds that Dask takes to schedule a round, and each task
 _MOST_GATHERED, _FAN_IN = 4_000_000, 4  # entries; larger results are added up by the workers, a few at a time
@@ -72,7 +72,7 @@ class DaskRows:
     kind_name = "Dask array"
 
     def __init__(self, array: Any) -> None:
-        self.token = array.name
+        self._given, self.token = array, (id(array), array.name)  # its name changes if it is assigned to
         array = array.copy()
         if np.isnan(array.shape).any():
             array.compute_chunk_sizes()

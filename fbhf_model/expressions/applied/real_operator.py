@@ -74,9 +74,13 @@ class RealOperator:
     def adjoint(self, y: Vector) -> Vector:
         return _real(self._either("rmatvec", y, self.complex_output, self.columns), self.complex_input)
 
+    @property
+    def has_exact_adjoint(self) -> bool:
+        return bool(self._tested[2] <= self.epsilon**_ADJOINT_DIGITS)
+
     def check_adjoint(self) -> None:
-        forward, backward, error = self._tested
-        if error > self.epsilon**_ADJOINT_DIGITS:
+        if not self.has_exact_adjoint:
+            forward, backward, _ = self._tested
             raise ModelError(
                 f"In fm.linear, the adjoint of {self.name} is wrong: for random v and w, <A v, w> is "
                 f"{forward:.9g} but <v, A^H w> is {backward:.9g}. rmatvec must apply the conjugate transpose. "

@@ -1,4 +1,4 @@
-"""Restates a model that holds a large `fm.linear`, so that no standard solver needs its matrix.
+"""Restates a model that holds a large `fm.linear` or a long convolution, so that no standard solver needs its matrix.
 
 A smooth term becomes its gradient. Elsewhere a product A z becomes a variable v of its own, with a multiplier p
 for v = A z, and the conditions on v and p are checked with the rest. Any p that passes proves the point right,
@@ -25,14 +25,17 @@ from ...expressions.walking import subexpressions, variables_of
 from .subproblem import Unsolved
 
 _LARGEST_FORMED = 250_000  # entries; a smaller matrix is written out, and gets every check
+_LONGEST_CONVOLUTION = 2_000_000  # entries of its band, which a standard solver factorises in seconds
 _SEARCH = Options(tol=1e-7, max_iters=20_000)  # for multipliers that the user's solve does not show
 
 
 def _is_large(node: cp.Expression) -> bool:
+    if isinstance(node, cp.convolve):
+        return node.args[0].size * node.args[1].size > _LONGEST_CONVOLUTION
     return isinstance(node, Applied) and node.size * node.args[0].size > _LARGEST_FORMED
 
 
-def _products(*roots: cp.Expression | cp.Constraint) -> list[Applied]:
+def _products(*roots: cp.Expression | cp.Constraint) -> list[cp.Expression]:
     """The outermost large ones."""
     return [node for node in subexpressions(roots, lambda node: not _is_large(node)) if _is_large(node)]
 
@@ -50,11 +53,11 @@ def without_large_operators(model: Model) -> Model:
             raise Unsolved(f"The point is outside the domain of {label(term)}.")
     rest = [term for term in terms if not any(term is other for other in smooth)]
     stand_ins: dict[int, cp.Expression] = {}
-    lifted: list[tuple[cp.Variable, Applied]] = []
+    lifted: list[tuple[cp.Variable, cp.Expression]] = []
     for node in _products(*rest, *model.constraints):
         if not variables_of(node):
             stand_ins[id(node)] = cp.Constant(dense_value(node))
-        elif node.factor.explicit and not _products(node.args[0]):
+        elif isinstance(node, Applied) and node.factor.explicit and not _products(node.args[0]):
             stand_ins[id(node)] = cp.matmul(node.factor.tosparse(), node.args[0])
         else:
             stand_ins[id(node)] = variable = cp.Variable(
@@ -94,7 +97,7 @@ def _rewritten(constraint: cp.Constraint, stand_ins: dict[int, cp.Expression]) -
 
 
 def _from_dual_values(
-    model: Model, outer: Model, lifted: list[tuple[cp.Variable, Applied]]
+    model: Model, outer: Model, lifted: list[tuple[cp.Variable, cp.Expression]]
 ) -> list[np.ndarray] | None:
     """The multipliers, if the products stand only in smooth constraints that have a `dual_value`."""
     variables, charges = [variable for variable, _ in lifted], []
@@ -112,7 +115,7 @@ def _from_dual_values(
     return [dense_value(slope) for slope in gradients(charge, variables)]
 
 
-def _solved_for(outer: Model, lifted: list[tuple[cp.Variable, Applied]]) -> list[np.ndarray]:
+def _solved_for(outer: Model, lifted: list[tuple[cp.Variable, cp.Expression]]) -> list[np.ndarray]:
     from ...solving.session import Session
 
     links = [node == variable for variable, node in lifted]

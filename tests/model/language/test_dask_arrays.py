@@ -112,6 +112,17 @@ def test_tall_squares_are_reduced_once(rounds, monkeypatch):
     assert rounds.count("_hessian") == 1 and len(rounds) <= 8
 
 
+def test_the_tools_take_an_array_on_a_cluster(rounds):
+    w, weight = cp.Variable(8), cp.Parameter(nonneg=True, value=1.0)
+    fit = fm.linear(da.from_array(A, chunks=(600, -1)).persist(), w)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fit - b) + weight * cp.sum_squares(w)))
+    assert len(fm.explain(problem).cocoercive) == 2
+    for ridge, result in zip((1, 500), fm.sweep(problem, [{weight: 1}, {weight: 500}])):
+        np.testing.assert_allclose(
+            result.values[w], np.linalg.solve(A.T @ A + ridge * np.eye(8), A.T @ b), 1e-5
+        )
+
+
 def kill_a_holder(client, futures):
     address = client.who_has(futures)[futures[0].key][0]
     os.kill(client.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM))

@@ -119,3 +119,28 @@ def test_a_large_matrix_is_refused_to_a_cone_solver_without_a_product(solver):
 def test_importing_the_package_loads_neither_pylops_nor_dask():
     code = "import sys, fbhf_model; print(*{'pylops', 'dask', 'distributed', 'numba'} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+def test_a_cone_solver_gets_the_operator_itself_and_not_its_approximate_adjoint():
+    x, wide = cp.Variable(30), LinearOperator(A.T.shape, A.T.dot, lambda w: 1.1 * A @ w)
+    optimum(cp.sum_squares(x), [fm.linear(wide, x, check_adjoint=False) == 1], solver="CLARABEL")
+    np.testing.assert_allclose(A.T @ x.value, 1, rtol=1e-6)
+
+
+def test_the_gradient_of_a_convolution_is_a_correlation():
+    x, kernel = cp.Variable(26, value=rng.normal(size=26)), cp.Parameter(5, value=rng.normal(size=5))
+    np.testing.assert_allclose(fm.grad(b @ cp.convolve(kernel, x), x).value, np.correlate(b, kernel.value))
+
+
+def test_pylops_real_transform_and_an_operator_that_insists_on_single_precision():
+    pylops = pytest.importorskip("pylops")
+    F, x = pylops.signalprocessing.FFT(30, real=True), cp.Variable(30)
+    optimum(cp.sum_squares(fm.linear(F, x) - F @ b), method="fbhf")
+    np.testing.assert_allclose(x.value, b, atol=1e-6)
+
+    def strict(matrix):
+        return lambda v: matrix.astype(np.float32) @ v.astype(np.float32, casting="safe")
+
+    single, w = LinearOperator(A.shape, strict(A), strict(A.T), dtype=np.float32), cp.Variable(12)
+    optimum(cp.sum_squares(fm.linear(single, w) - b), method="fbhf", tol=1e-4)
+    np.testing.assert_allclose(w.value, np.linalg.lstsq(A, b)[0], atol=1e-4)

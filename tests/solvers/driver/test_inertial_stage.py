@@ -3,8 +3,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import fft
 from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator
+from scipy.special import expit
 
 import fbhf_model as fm
 
@@ -23,7 +25,7 @@ def test_a_wide_blur_of_spikes_is_inverted_in_few_products(seed):
     problem.solve(method="fbhf", max_iters=2000)
     assert problem.status == "optimal" and "pursuit" in problem.solver_stats.extra_stats["steps"]
     slope = np.correlate(np.convolve(kernel, x.value) - seen, kernel)
-    assert slope.min() > -1e-4 and x.value.min() >= 0
+    assert fm.verify(problem) and slope.min() > -1e-4 and x.value.min() >= 0
     used = np.flatnonzero(slope < 1e-2)
     columns = np.array([np.convolve(kernel, np.eye(1, 6000, j)[0]) for j in used]).T
     assert problem.value == pytest.approx(nnls(columns, seen, maxiter=10_000)[1] ** 2, rel=1e-6)
@@ -55,3 +57,29 @@ def test_sliding_on_total_variation_matches_clarabel(weight):
     ours.solve(method="fbhf", max_iters=5000)
     assert ours.status == "optimal" and ours.solver_stats.extra_stats["stages"][0] == "sliding"
     assert ours.value == pytest.approx(theirs.solve(solver="CLARABEL"), rel=1e-6)
+
+
+def test_a_few_constraints_are_met_by_the_inner_steps():
+    (kernel, seen), x = spikes(0), cp.Variable(6000)
+    cost = cp.sum_squares(cp.convolve(kernel, x) - seen) + 100 * cp.sum_squares(x)
+    problem = cp.Problem(cp.Minimize(cost), [budget := cp.sum(x) == 5])
+    problem.solve(method="fbhf", max_iters=3000)
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats["stages"][0] == "sliding"
+    slope = 2 * np.correlate(np.convolve(kernel, x.value) - seen, kernel) + 200 * x.value
+    np.testing.assert_allclose(slope, -budget.dual_value, rtol=1e-4)
+    assert x.value.sum() == pytest.approx(5)
+
+
+def test_newton_steps_by_conjugate_gradients_finish_an_ill_conditioned_fit():
+    rng, gains = np.random.default_rng(1), np.geomspace(1, 3e-3, 3200)
+
+    def smoothed(v):
+        return fft.idct(gains * fft.dct(v, norm="ortho"), norm="ortho")
+
+    labels, x = np.sign(smoothed(rng.normal(size=3200)) + 0.3 * rng.normal(size=3200)), cp.Variable(3200)
+    margins = cp.multiply(labels, fm.linear(LinearOperator((3200, 3200), smoothed, smoothed), x))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-margins)) + 1e-6 * cp.sum_squares(x)))
+    problem.solve(method="fbhf", max_iters=1500)
+    assert problem.status == "optimal"
+    pull = smoothed(labels * expit(-labels * smoothed(x.value)))
+    np.testing.assert_allclose(2e-6 * x.value, pull, atol=1e-5 * np.abs(pull).max())

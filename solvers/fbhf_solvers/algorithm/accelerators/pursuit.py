@@ -68,7 +68,7 @@ class Pursuit:
         """One round. Gives the number of products that it took."""
         work, x, known = self._work, self.x, self._chosen.size
         room = min(max(_FEWEST_CHOICES, int(_GROWTH * known)), most_products - 1)
-        chosen, hessian = list(self._chosen), np.pad(self._hessian, (0, room))
+        chosen, hessian = self._chosen.tolist(), np.pad(self._hessian, (0, room))
         gradient, unit, target = work.offset + work.matrix.apply(x), np.zeros(work.n), np.empty(work.n)
         weights, least = 1 / self._scale, 0.0
         weights[self._chosen] = 0.0

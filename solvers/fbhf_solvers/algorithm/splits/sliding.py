@@ -119,10 +119,10 @@ class SlidingSplit(Split):
         for resolvent, at in work.h.blocks:
             miss = rows[at] - u[at]
             if resolvent.finite:
-                gap += resolvent.value(rows[at]) - resolvent.value(u[at]) - y[at] @ miss
+                gap += resolvent.value(rows[at]) - resolvent.value(u[at]) - float(y[at] @ miss)
             else:  # what the violation is worth, and its squared distance
-                gap += np.abs(y[at]) @ np.abs(miss) + miss @ (self._dual_steps[at] * miss)
-        return float(gap)
+                gap += float(np.abs(y[at]) @ np.abs(miss) + miss @ (self._dual_steps[at] * miss))
+        return gap
 
     def candidate(self) -> Candidate:
         y = np.empty(self.work.m)

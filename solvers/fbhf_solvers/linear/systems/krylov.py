@@ -17,7 +17,7 @@ from .saddle import SaddleSystem
 from .weights import Cost, Weights
 
 _ACCURACY = 1e-3  # a few Newton steps multiply this up to full precision
-_USUAL_PRODUCTS, _MOST_PRODUCTS = 100, 100
+_MOST_PRODUCTS = 100  # the active set changes from step to step, so a longer solve is mostly wasted
 _KEPT_VECTORS = 20  # by the method for a matrix that is not symmetric
 _FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one product
 
@@ -36,7 +36,7 @@ class NewtonSystem(SaddleSystem):
             return cost
         size = self._scale.size
         seconds = 5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
-        return Cost(_USUAL_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * _KEPT_VECTORS))
+        return Cost(_MOST_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * _KEPT_VECTORS))
 
     def _suits(self, J: LinearMap, Wy: Weights) -> bool:
         """Many rows with uneven weights would need a preconditioner, and first-order steps do better."""
