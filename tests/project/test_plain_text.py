@@ -1,8 +1,26 @@
 """Whatever the package prints can be printed on any console."""
 
+import ast
+import pydoc
+
 import cvxpy as cp
+import pytest
 
 import fbhf_model as fm
+import fbhf_solvers
+from manual import ROOT
+
+
+def test_every_string_that_can_be_printed_is_ascii():
+    """Tables, reprs, warnings and errors are all made of string literals."""
+    found = []
+    for file in [*(ROOT / "fbhf_model").rglob("*.py"), *(ROOT / "solvers" / "fbhf_solvers").rglob("*.py")]:
+        nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            if isinstance(node, ast.Constant) and node not in docstrings and not str(node.value).isascii():
+                found.append(f"{file.relative_to(ROOT)}:{node.lineno}: {node.value}")
+    assert found == []
 
 
 def results():
@@ -19,6 +37,14 @@ def results():
         *table.rows,
         *fm.sweep(problem, [{}]),
     ]
+
+
+@pytest.mark.parametrize("package", [fm, fbhf_solvers])
+def test_help_is_ascii(package):
+    items = [package, *(getattr(package, name) for name in package.__all__)]
+    items += map(type, results()) if package is fm else []
+    lines = [line for item in items for line in pydoc.render_doc(item, renderer=pydoc.plaintext).splitlines()]
+    assert {line.strip(" |") for line in lines if not line.isascii()} == set()
 
 
 def test_what_is_returned_prints_as_ascii(capsys):

@@ -109,7 +109,8 @@ def test_lambdas_with_a_reused_buffer_and_their_exceptions(executor):
 
 def test_a_witness_holds_the_callers_variables(executor):
     x, slope = cp.Variable(2), cp.Parameter()
-    good, bad = fm.sweep(fm.VariationalInequality(slope * x - 1, x), [{slope: 2}, {slope: -1}], executor)
+    problem = fm.VariationalInequality(slope * x - 1, x)
+    good, bad = fm.sweep(problem, [{slope: 2}, {slope: -1}], executor, check_monotone=True)
     assert good.status == "optimal"
     u, v = bad.error.witness
     assert np.any(u[x] != v[x])

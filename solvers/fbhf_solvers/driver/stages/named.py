@@ -29,7 +29,7 @@ _REGROWTH = 4.0  # the most that α grows at one
 def constants_for(work: Workspace, options: Options) -> Constants:
     """The user's constants, completed, or a `ModelError` if they break the convergence conditions."""
     problem, name, ones = work.problem, options.algorithm, np.ones(work.n)
-    smooth = work.kept("plain 1/β", lambda: inverse_cocoercivity(problem, ones))
+    smooth = work.kept("plain 1/beta", lambda: inverse_cocoercivity(problem, ones))
     rough = work.kept("plain norm", lambda: monotone_norm(problem, ones) + norm(problem.K))
     has_a2 = bool(monotone_parts(problem) or work.m)
     if name == "fb" and has_a2:
