@@ -18,6 +18,8 @@ _CROWDED = 0.2  # of the entries: on sparse data, a first set of twice as many s
 _WIDE = 30  # entries for each row, from which rounds beat one interior path on a linear program
 _OVERGROWN = 3  # times the support that the rank allows
 _THINNER = 0.8  # a trial goes on while each round leaves this share of the likely support, or less
+_PATH_STEPS = 15  # what the interior path usually takes
+_PATH_CALLS, _PATH_ENTRY, _PATH_FLOP = 1e-3, 5e-7, 1e-10  # seconds for each step, entry and multiplication
 # In steps of the whole problem: what rounds may cost while many entries violate, and while few do.
 _TRIAL, _PROMISING = 15, 100
 
@@ -100,13 +102,17 @@ class Outlook:
         last, most = surveys[-1], _OVERGROWN * (self.rank * self._width + surveys[0].moving)
         return last.size > most + (0 if last.moving == last.size else 2 * surveys[1].size)
 
+    def _path_seconds(self) -> float:
+        """With rows, each round may need an interior path, so all of them get as long as one on the whole."""
+        return _PATH_STEPS * (self._work.n * (_PATH_ENTRY + _PATH_FLOP * self.rank**2) + _PATH_CALLS)
+
     def allowance(self, surveys: list[Survey]) -> float:
         """The estimated seconds that all rounds may take."""
         first, last, size = surveys[0], surveys[-1], self._work.n
         if last.moving > self.largest_support or (first.moving > _CROWDED * size and not self._worth_a_trial):
             return 0.0
         if self.is_wide and not self.outgrew_rank(surveys):
-            return math.inf
+            return self._path_seconds() if self._work.m else math.inf
         # A support that spreads from neighbour to neighbour would take a round for each.
         if last.support <= min(_FEW * size, 2 * first.support + FIRST_SIZE):
             return _PROMISING * self.step_seconds
