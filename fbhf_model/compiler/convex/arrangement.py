@@ -1,5 +1,6 @@
 """Rearrangements of an atom's argument into the order that its resolvent expects."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ from ...expressions.selections import positions
 from ..affine.affine_rules import reduced_axes
 from ..affine.extraction import Form
 from ..affine.layout import svec_entries
+from ..affine.parametric import Live, lift, now
+
+_BEYOND_CACHE = 100_000  # rows
+_FAR = 8  # entries of x: a cache line
 
 
 def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Form:
@@ -27,6 +32,23 @@ def grouped(form: Form, node: Any) -> tuple[Form, Indices]:
     return form.take(
         np.moveaxis(positions(node.args[0].shape), axes, range(len(axes))).ravel(order="F")
     ), sizes
+
+
+def in_memory_order(form: Form, weights: Live) -> tuple[Form, Live]:
+    """A weighted sum's equal groups of rows, reordered if they stride through x.
+
+    Differences of an image in C order do, since x holds it in Fortran order, and their products take twice as long.
+    """
+    entries, groups = now(form.entries), now(weights).size
+    if form.size < _BEYOND_CACHE or entries.sources or entries.is_row_by_row or groups == 1:
+        return form, weights
+    first = np.full(groups, entries.columns.max(initial=0))
+    np.minimum.at(first, entries.rows // (form.size // groups), entries.columns)
+    if np.median(np.abs(np.diff(first))) < _FAR:
+        return form, weights
+    order = np.argsort(first, kind="stable")
+    rows = np.arange(form.size).reshape(groups, -1)[order].ravel()
+    return form.take(rows), lift(operator.getitem, weights, order)
 
 
 def interleaved(forms: list[Form], groups: int) -> Form:

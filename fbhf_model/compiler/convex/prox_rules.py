@@ -21,7 +21,7 @@ from ..affine.affine_rules import output_of_entries
 from ..affine.extraction import Form
 from ..affine.parametric import Live, decide, lift
 from . import kinds
-from .arrangement import broadcast, grouped, interleaved, skew_part, svec
+from .arrangement import broadcast, grouped, in_memory_order, interleaved, skew_part, svec
 from .canonicalisation import Reader
 from .convex_terms import Parts, Piece, Use
 from .kinds import Claim, Kind
@@ -144,13 +144,16 @@ def _relative_entropy(site: Site) -> bool:
 
 def _abs(site: Site) -> bool:
     weights = site.weights if type(site.node) is cp.abs else site.weights_by_argument_entry()
-    return site.add_prox(kinds.KINKED, site.argument(), _negated(weights), weights)
+    form, weights = in_memory_order(site.argument(), weights)
+    return site.add_prox(kinds.KINKED, form, _negated(weights), weights)
 
 
 def _norm2(site: Site) -> bool:
-    return site.node.p == 2 and site.add_prox(
-        kinds.GROUP_NORM, *grouped(site.argument(), site.node), site.weights
-    )
+    if site.node.p != 2:
+        return False
+    form, sizes = grouped(site.argument(), site.node)
+    form, weights = in_memory_order(form, site.weights)
+    return site.add_prox(kinds.GROUP_NORM, form, sizes, weights)
 
 
 def _norm_inf(site: Site) -> bool:

@@ -83,3 +83,13 @@ def test_newton_steps_by_conjugate_gradients_finish_an_ill_conditioned_fit():
     assert problem.status == "optimal"
     pull = smoothed(labels * expit(-labels * smoothed(x.value)))
     np.testing.assert_allclose(2e-6 * x.value, pull, atol=1e-5 * np.abs(pull).max())
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_differences_in_c_order_keep_their_weights_when_reordered(norm, monkeypatch):
+    monkeypatch.setattr("fbhf_model.compiler.convex.arrangement._BEYOND_CACHE", 0)
+    rng, X = np.random.default_rng(0), cp.Variable((14, 11))
+    slopes = cp.vstack([cp.vec(cp.diff(X[:, 1:]), order="C"), cp.vec(cp.diff(X[1:], axis=1), order="C")])
+    penalty = rng.random(130) @ (cp.norm(slopes, axis=0) if norm == 2 else cp.sum(cp.abs(slopes), axis=0))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - rng.random(X.shape)) + 0.2 * penalty))
+    assert problem.solve(method="fbhf") == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-6)

@@ -24,6 +24,7 @@ _INNER_RELAXATION = 1.9
 _FIRST_LENGTH, _FIRST_STEPS, _LEAST_LENGTH = 1.7, 9, 0.01
 _FEWEST_STEPS, _MOST_STEPS = 4, 60
 _ERROR = 0.4  # of the squared progress: the gap at which the resolvent is accurate enough
+_ROOM = 0.7  # of that: after a smaller gap the next is not measured, which costs two inner steps
 
 
 @entrywise
@@ -35,10 +36,13 @@ def _blend(x: Vector, target: Vector, share: float, out: Vector) -> None:
 
 @entrywise
 @summing_kernel
-def _relax_and_reflect(x: Vector, x_bar: Vector, relaxation: float, ahead: Vector) -> None:
+def _relax_and_reflect(
+    x: Vector, x_bar: Vector, target: Vector, share: float, ahead: Vector, blended: Vector
+) -> None:
     for i in range(x.size):
         ahead[i] = 2 * x_bar[i] - x[i]
-        x[i] += relaxation * (x_bar[i] - x[i])
+        x[i] += _INNER_RELAXATION * (x_bar[i] - x[i])
+        blended[i] = x[i] + share * (target[i] - x[i])
 
 
 class SlidingSplit(Split):
@@ -55,10 +59,11 @@ class SlidingSplit(Split):
         """x̄ less the x̄ before it."""
         self._earlier, self._point = np.zeros(n), np.zeros(n)
         self._x, self._y = start.x.copy(), start.y.copy()
-        self._ahead, self._zero = np.zeros(n), np.zeros(n)
+        self._ahead, self._blended, self._zero = np.zeros((3, n * bool(m)))
         self._rows, self._y_bar, self._u = np.zeros(m), np.zeros(m), np.zeros(m)
         self._tau, self._sigma = steps, dual_steps
         self._count = self._total = 0
+        self._trusted = False
         self._outer_seconds = self.seconds = 1e-9 * (30_000 + work.operator_work + work.g.work + 6 * n)
         self._inner_seconds = 1e-9 * (20_000 + 2 * problem.K.work + work.g.work + work.h.work + 2 * (n + m))
 
@@ -89,23 +94,25 @@ class SlidingSplit(Split):
         share = length / (1 + length)
         self._tau, self._sigma = share * self.steps, self._dual_steps / length
         more, self._count = max(_FEWEST_STEPS, self._count * 3 // 4), 0
+        trusted, self._trusted = self._trusted, False
         while more:
             self._inner_steps(target, share, more)
             self._count += more
-            enough = self._count >= _MOST_STEPS or self._gap() <= _ERROR * self._squared(
-                self.z_bar - self._earlier
-            )
-            more = 0 if enough else max(_FEWEST_STEPS, self._count // 3)
+            if trusted or self._count >= _MOST_STEPS:
+                break
+            gap, allowed = self._gap(), _ERROR * self._squared(self.z_bar - self._earlier)
+            more = 0 if gap <= allowed else max(_FEWEST_STEPS, self._count // 3)
+            self._trusted = gap <= _ROOM * allowed
         self._total += self._count
         self.seconds = self._outer_seconds + self._count * self._inner_seconds
 
     def _inner_steps(self, target: Vector, share: float, count: int) -> None:
         work, K, x, y, point = self.work, self.work.problem.K, self._x, self._y, self._point
+        _blend(x, target, share, self._blended)
         for _ in range(count):
-            _blend(x, target, share, self._ahead)
-            K.T.step(y, self._zero, self._ahead, self._tau, -1.0, point)
+            K.T.step(y, self._zero, self._blended, self._tau, -1.0, point)
             work.g.prox(point, self._tau, self.z_bar)
-            _relax_and_reflect(x, self.z_bar, _INNER_RELAXATION, self._ahead)
+            _relax_and_reflect(x, self.z_bar, target, share, self._ahead, self._blended)
             K.step(self._ahead, work.problem.b, y, self._sigma, 1.0, self._rows)
             work.h.dual_step(self._rows, self._sigma, self._y_bar, self._u)
             _blend(y, self._y_bar, _INNER_RELAXATION, y)

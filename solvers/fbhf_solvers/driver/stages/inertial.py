@@ -15,12 +15,13 @@ from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_pa
 from ...algorithm.splits.sliding import SlidingSplit
 from ...linear.norms import norm
 from ...problem.workspace import Workspace
-from ...runtime.arrays import Vector
+from ...runtime.arrays import Vector, peak
 from ..monitor import Monitor
 from .stage import Stage
 
 _LEAST_PATIENCE = 200  # steps
 _FEW_CONSTRAINTS = 50  # rows; the inner steps meet so few almost exactly
+_STENCIL_WIDTH = 5  # entries a row, up to which the sums of rows and columns bound the norm closely
 _BEFORE_PURSUIT = 150  # steps, within which a well-conditioned problem is solved
 
 
@@ -49,7 +50,12 @@ class InertialStage(Stage):
     def _steps(self) -> tuple[Vector, Vector]:
         problem, scaling = self.work.problem, self.work.scaling
         primal = scaling.primal / math.sqrt(inverse_cocoercivity(problem, scaling.primal) or 1.0)
-        dual = scaling.dual / (norm(problem.K, scaling.dual, primal) or 1.0)
+        K, dual = problem.K, scaling.dual
+        if K.is_sparse and K.entries <= _STENCIL_WIDTH * K.shape[0]:
+            size = math.sqrt(peak(dual * K.magnitudes(primal)) * peak(primal * K.T.magnitudes(dual)))
+        else:
+            size = norm(K, dual, primal)
+        dual = dual / (size or 1.0)
         return primal**2, dual**2
 
     def propose(self, trial: Trial) -> None:
