@@ -8,6 +8,7 @@ from ..problem.workspace import Workspace
 from ..runtime.errors import ModelError
 from ..starters.interior.smoothing import smoothing
 from ..starters.semismooth.residual_map import has_derivatives
+from . import sparsity_outlook
 from .first_point import finite_point
 
 _BUDGET = 60.0
@@ -34,6 +35,8 @@ def _conceptual_plan(work: Workspace) -> str:
     except ModelError:
         return plan
     work.keep("scaling", work.scaling_at(inside))
+    if sparsity_outlook.applies(work):
+        plan = f"Working sets first, while few entries leave their kinks. {plan}"
     later = []
     if not work.nonlinear and (cost := factorised_cost(work, _BUDGET)).factor_seconds < _BUDGET:
         later.append(f"the factorised metric (about {cost.factor_seconds:.1g} s to factorise)")
