@@ -153,8 +153,8 @@ def deblurring(side: int = 512, taus: tuple[float, ...] = (4, 2, 8, 1)) -> list[
     steps, tau = 2000, 0.0
     for trial in taus:
         steps, tau = min((steps, tau), (steps_to_goal(trial, steps), trial))
-    theirs = seconds_of(lambda: primal_dual(tau, steps))
-    ours = seconds_of(lambda: our_objective(our_steps))
+    runs = (lambda: primal_dual(tau, steps), lambda: our_objective(our_steps))
+    theirs, ours = np.median([[seconds_of(run) for run in runs] for _ in range(3)], axis=0)
     return [
         noted(f"deblurring, {side} by {side}: seconds for {our_steps} steps, to within {ACCURACY:g}", ours),
         noted(

@@ -4,12 +4,14 @@ A complex vector is held as its real parts followed by its imaginary parts. In t
 conjugate transpose, so everything after this point is real.
 """
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fbhf_solvers.runtime.arrays import Vector, peak, probe_generator
+from fbhf_solvers.runtime.core_count import available_cores
 
 from ..errors import ModelError
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from fbhf_solvers.linear import Factor
 
 _ADJOINT_DIGITS = 0.6  # the share of the dtype's digits to which <Av, w> and <v, A'w> must agree
+_WORTH_THREADS = 100_000  # entries
 _MODERATE = 1e15  # a larger entry comes from diverging iterates, and may overflow through no fault of A
 
 
@@ -110,7 +113,8 @@ class RealOperator:
     def _call(self, method: str, v: Any, length: int) -> Any:
         what = f"In fm.linear, {'the adjoint (rmatvec) of ' * (method == 'rmatvec')}{self.name}"
         try:
-            result = np.asarray(getattr(self.source, method)(v))
+            with _on_all_cores() if v.size >= _WORTH_THREADS else nullcontext():
+                result = np.asarray(getattr(self.source, method)(v))
         except (NotImplementedError, AttributeError, RecursionError) as error:
             if method == "matvec":
                 raise
@@ -127,6 +131,13 @@ class RealOperator:
         if not np.isfinite(result).all() and peak(np.abs(v)) < _MODERATE:
             raise ModelError(f"{what} returned NaN or infinite values for a finite vector.")
         return result.reshape(length)
+
+
+def _on_all_cores() -> Any:
+    """Many operators are made of SciPy's FFTs, which otherwise keep to one core."""
+    from scipy import fft
+
+    return fft.set_workers(max(fft.get_workers(), available_cores()))
 
 
 def _epsilon(dtype: Any) -> float:

@@ -3,8 +3,8 @@
     x̄ ≈ (P + ∂g + Kᵀ ∂h K)⁻¹ (Px − A1 x)
 
 That resolvent is found by a few primal-dual steps, which need only K and start where the last ones ended, so the
-costly operator is applied once for many of them. With no rows it is exact. P bounds A1's curvature, so δ̄ = 1/4
-and γ = 4/3 make Method 1's step end at x̄.
+costly operator is applied once for many of them. With no rows it is exact. With γ = 1/(1 − δ̄), Method 1's
+step ends at x̄.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
+from ...resolvents.grouped import Gauge
 from ...runtime.arrays import Vector
 from ...runtime.cores import entrywise
 from ...runtime.jit import summing_kernel
@@ -120,10 +121,13 @@ class SlidingSplit(Split):
     def _gap(self) -> float:
         """By how much ȳ fails to be a subgradient of h at the rows of x̄."""
         work, y, u = self.work, self._y_bar, self._u
-        work.h.dual_prox(self._rows, self._sigma, y, u)
         rows = work.rows_at(self.z_bar)
         gap = 0.0
         for resolvent, at in work.h.blocks:
+            if isinstance(resolvent, Gauge):  # its value at u is y · u
+                gap += resolvent.value(rows[at]) - float(y[at] @ rows[at])
+                continue
+            resolvent.dual_prox(self._rows[at], self._sigma[at], y[at], u[at])
             miss = rows[at] - u[at]
             if resolvent.finite:
                 gap += resolvent.value(rows[at]) - resolvent.value(u[at]) - float(y[at] @ miss)

@@ -22,6 +22,8 @@ from .stage import Stage
 _LEAST_PATIENCE = 200  # steps
 _FEW_CONSTRAINTS = 50  # rows; the inner steps meet so few almost exactly
 _STENCIL_WIDTH = 5  # entries a row, up to which the sums of rows and columns bound the norm closely
+_STEP = 1.25  # times β; on a quadratic, full inertia is stable up to 4/3
+_DAMPING = 3  # Nesterov's: the inertia after k steps is k / (k + this)
 _BEFORE_PURSUIT = 150  # steps, within which a well-conditioned problem is solved
 
 
@@ -38,7 +40,7 @@ class InertialStage(Stage):
         super().__init__(monitor)
         start = monitor.best
         self._split = SlidingSplit(self.work, *self.work.kept("sliding steps", self._steps), start)
-        constants = Constants(1.0, delta=0.0, delta_bar=0.25, relaxation=4 / 3)
+        constants = Constants(1.0, delta=0.0, delta_bar=_STEP / 4, relaxation=1 / (1 - _STEP / 4))
         self.iteration = Iteration(self._split, start.x.copy(), constants, inner_product_rule, method1)
         self._streak = 0
         self._record = (0, math.inf)
@@ -49,7 +51,7 @@ class InertialStage(Stage):
 
     def _steps(self) -> tuple[Vector, Vector]:
         problem, scaling = self.work.problem, self.work.scaling
-        primal = scaling.primal / math.sqrt(inverse_cocoercivity(problem, scaling.primal) or 1.0)
+        primal = scaling.primal / math.sqrt(inverse_cocoercivity(problem, scaling.primal) / _STEP or 1.0)
         K, dual = problem.K, scaling.dual
         if K.is_sparse and K.entries <= _STENCIL_WIDTH * K.shape[0]:
             size = math.sqrt(peak(dual * K.magnitudes(primal)) * peak(primal * K.T.magnitudes(dual)))
@@ -63,7 +65,7 @@ class InertialStage(Stage):
         if (split.direction / split.steps) @ split.progress > 0:
             self._streak = 0
             self.log.counts["restarts"] += 1
-        np.multiply(split.progress, self._streak / (self._streak + 3), out=z)
+        np.multiply(split.progress, self._streak / (self._streak + _DAMPING), out=z)
         z += split.z_bar
         self._streak += 1
         if trial.normal < self._record[1] / 2:
