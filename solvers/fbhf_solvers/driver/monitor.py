@@ -7,7 +7,7 @@ import numpy as np
 from ..checks.certificates import Certificate, CertificateSearch
 from ..checks.stopping import Residuals, StoppingTest
 from ..problem.form import Candidate
-from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED
+from ..problem.result import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import NumericalError
@@ -21,6 +21,9 @@ _WOBBLE = 2.0  # residuals rise and fall by this factor while the iterates come 
 _FADED = 1e-30  # of the data's size: a norm that falls further has only faded, which is no progress
 _CLEARLY_BETTER = 10.0  # a residual that is this much smaller outweighs being later
 _SMOOTHED_PENALTY = 10.0  # an exact pair is preferred: its bounds and zeros are exact
+# Products that round leave a residual within this factor of their error, which so many checks fail to better.
+_NOISE, _NOISY_CHECKS = 1e4, 4
+_ROUNDED = "An operator works in single precision, which allows no smaller residual. Ask for tol=1e-4."
 
 
 class Monitor:
@@ -41,6 +44,7 @@ class Monitor:
             or any(resolvent.groups() is not None for resolvent, _ in work.g.blocks + work.h.blocks)
         )
         self._rank, self._latest_residual, self._unproductive = math.inf, math.inf, 0
+        self._idle_checks = 0
 
     @property
     def residual(self) -> float:
@@ -76,6 +80,7 @@ class Monitor:
         self.least_magnitude = min(self.least_magnitude, max(residuals.magnitude, _FADED))
         if residuals.magnitude <= _WOBBLE * self.least_magnitude:
             self._furthest = candidate, residuals
+        self._idle_checks = 0 if rank < self._rank else self._idle_checks + 1
         if rank < self._rank or (rank == self._rank and residual < self.residual):
             self.best, self.residuals, self._rank = candidate, residuals, rank
         earlier, self.latest = self.latest, candidate
@@ -83,11 +88,19 @@ class Monitor:
         if residual <= self.aim and candidate.slack is None:
             self.best, self.residuals = candidate, residuals
             raise Finished(OPTIMAL)
+        if self._idle_checks >= _NOISY_CHECKS and self.test.tol < self.residual < self._noise():
+            raise Finished(OPTIMAL_INACCURATE, _ROUNDED)
         self._unproductive = self._unproductive + 1 if stuck else 0
         if self._unproductive >= _STUCK_CHECKS and not self.passed:
             self.seek_certificate(candidate.x - earlier.x, candidate.y - earlier.y)
             self.seek_certificate(candidate.x, candidate.y)
         return residual
+
+    def _noise(self) -> float:
+        """The largest residual that products in single precision may account for."""
+        problem = self.work.problem
+        maps = [problem.psd, problem.linear, problem.K, *(term.inner for term in problem.terms)]
+        return _NOISE * max(linear.rounding for linear in maps)
 
     def _judge(self, candidate: Candidate) -> Residuals:
         """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""

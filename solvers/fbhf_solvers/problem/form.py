@@ -32,6 +32,8 @@ class Field(ABC):
     """A box that holds every value of φ."""
     domain: tuple[Vector | float, Vector | float] = (-np.inf, np.inf)
     """A box in whose interior φ is finite, as far as is known."""
+    work: float = 0.0
+    """Nanoseconds that a value takes, beyond a few for each entry."""
 
     @abstractmethod
     def value(self, u: Vector) -> Vector:

@@ -45,7 +45,7 @@ def equilibrate(
         sizes = jacobian.magnitudes(scale, True)
         if not symmetric and jacobian.explicit:
             sizes = np.maximum(sizes, jacobian.T.magnitudes(scale, True))
-        if not jacobian.explicit:  # random probes give the overall size only
+        if not jacobian.sized:  # random probes give the overall size only
             sizes = np.full(sizes.size, typical(sizes))
         return _usable(scale * sizes, 0.0)
 

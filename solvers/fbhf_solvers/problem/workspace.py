@@ -179,5 +179,5 @@ class Workspace:
     def operator_work(self) -> float:
         """The cost of one evaluation of F, in nanoseconds."""
         problem = self.problem
-        terms = sum(2 * term.inner.work + 10 * term.offset.size + 10_000 for term in problem.terms)
+        terms = sum(2 * t.inner.work + t.field.work + 10 * t.offset.size + 10_000 for t in problem.terms)
         return problem.psd.work + problem.linear.work + terms + self.n

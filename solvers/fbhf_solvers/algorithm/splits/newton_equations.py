@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear import LinearMap
-from ...linear.systems import Cost, SaddleSystem, Weights
+from ...linear.systems import Cost, NewtonSystem, Weights
 from ...problem.workspace import Workspace
 from ...resolvents.resolvent import Derivative
 from ...runtime.arrays import Vector
@@ -53,7 +53,7 @@ class NewtonEquations:
     def __init__(self, work: Workspace, deadline: float) -> None:
         self._work, self._deadline = work, deadline
         self._system = work.kept(
-            "newton system", lambda: SaddleSystem(work.problem.K, work.scaling.primal, work.scaling.dual)
+            "newton system", lambda: NewtonSystem(work.problem.K, work.scaling.primal, work.scaling.dual)
         )
         self.factorisations = 0
         self.reused = False

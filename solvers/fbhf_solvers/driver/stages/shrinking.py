@@ -12,7 +12,9 @@ from ...algorithm.conceptual import Trial
 from ...algorithm.splits import triangular
 from ...problem.workspace import Workspace
 from ..monitor import Monitor
+from . import inertial
 from .first_order import FirstOrderStage
+from .stage import Stage
 
 _MEMORY = 4.0  # τ μ = _MEMORY / k
 _MOST_STEPS = 5000  # by then the steps are too short to finish
@@ -31,10 +33,12 @@ def _modulus(work: Workspace, steps: np.ndarray) -> float:
     return float(diagonal.min()) if diagonal.min() > _EVENNESS * diagonal.max() else 0.0
 
 
-def first_stage(monitor: Monitor) -> FirstOrderStage:
+def first_stage(monitor: Monitor) -> Stage:
     work, options = monitor.work, monitor.log.options
     penalised = work.m and all(resolvent.finite for resolvent in work.problem.composed)
     chosen_by_user = options.alpha or options.delta_bar
+    if inertial.applies(work) and not (chosen_by_user or options.relaxation):
+        return inertial.InertialStage(monitor)
     if (
         penalised
         and triangular.applies(work)

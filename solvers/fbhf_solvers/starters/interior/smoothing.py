@@ -30,6 +30,8 @@ class Smoothing:
 
 def smoothing(work: Workspace, inside: Vector, budget: float) -> Smoothing | None:
     """None if a term has no barrier or no Jacobian, or a step would take longer than `budget`."""
+    if max(work.matrix.forming_work, work.problem.K.forming_work) == math.inf:  # lifting would be wasted
+        return None
     if not all(term.field.differentiable for term in work.problem.terms) or (lifting := lift(work)) is None:
         return None
     found = Smoothing(lifting, inside, budget)
