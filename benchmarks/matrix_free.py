@@ -250,13 +250,15 @@ def rounds(columns: int = 100) -> list[Row]:
     with _two_workers():
         for rows in (1000, 10_000, 100_000, 1_000_000):
             table, labels = _labelled(rows, columns)
-            times = [
-                seconds_of(lambda data=data, labels=labels: _logistic(data, labels)[0].solve(method="fbhf"))
-                for data in (table.compute(), table)
-            ]
+            on_workers = _seconds_to_fit(table, labels)  # first, as gathering the table copies its blocks
+            times = _seconds_to_fit(table.compute(), labels), on_workers
             name = f"seconds for {table.nbytes / 1e6:g} MB: in memory, on two workers"
             found.append(noted(name, "{:.2g}, {:.2g}".format(*times)))
     return found[1:]  # the first loads the kernels and starts the workers
+
+
+def _seconds_to_fit(table: Any, labels: np.ndarray) -> float:
+    return seconds_of(lambda: _logistic(table, labels)[0].solve(method="fbhf"))
 
 
 PARTS = {part.__name__: part for part in (deconvolution, deblurring, lasso, cluster, rounds)}
