@@ -22,8 +22,8 @@ class RowSplit:
     """The row behind each entry's lower (first line) and upper bound, or `_rows` if there is none."""
     _coefficients: Vector
 
-    def multipliers(self, normal: Vector, y: Vector) -> tuple[Vector, Vector]:
-        """Every row's multiplier, and what is left of `normal` for the bounds that x already had.
+    def multipliers(self, normal: Vector, y: Vector) -> Vector:
+        """Every row's multiplier. What belongs to the bounds that x already had is left out.
 
         `y` holds the multipliers of the kept rows. A multiplier is positive at a row's upper side.
         """
@@ -31,7 +31,7 @@ class RowSplit:
         full = np.zeros(self._rows + 1)
         full[owners] = normal / self._coefficients[owners]
         full[self.kept] = y
-        return full[:-1], np.where(owners == self._rows, normal, 0.0)
+        return full[:-1]
 
 
 class BoundRows:

@@ -45,7 +45,7 @@ def _parameter_value(parameter: cp.Parameter, value: Any) -> Any:
     if value is None:
         raise UnsetParameterError(f"The parameter {parameter.name()} has no value.")
     value = _floats(value).copy()  # the user may change theirs in place
-    if np.isnan(numbers_in(value)).any():
+    if np.count_nonzero(np.isnan(numbers_in(value))):
         raise ModelError(f"The parameter {parameter.name()} holds NaN.")
     return value
 

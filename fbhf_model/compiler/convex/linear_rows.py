@@ -61,7 +61,7 @@ class LinearRows:
     def multipliers(self, normal: Vector, known: Vector) -> Vector:
         """Every row's, given the bounds' share of the normal and a vector that is right on the kept rows."""
         split: RowSplit = now(self._split)
-        return split.multipliers(np.concatenate([normal, [0.0]]), known[split.kept])[0]
+        return split.multipliers(np.concatenate([normal, [0.0]]), known[split.kept])
 
 
 def _emptied(entries: Entries, rows: Mask) -> Entries:

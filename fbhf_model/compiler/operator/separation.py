@@ -132,7 +132,7 @@ class PlacedPiece:
         return self._rows @ linear
 
     def _finite(self, numbers: Vector) -> Vector:
-        if not np.isfinite(numbers).all():
+        if np.count_nonzero(np.isfinite(numbers)) < numbers.size:
             raise ModelError(f"The operator's term {self.label} has NaN or infinite data.")
         return numbers
 

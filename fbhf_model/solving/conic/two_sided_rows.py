@@ -29,7 +29,7 @@ class TwoSidedRows:
         extended = np.zeros(self._split.lower.size)
         extended[: normal.size] = normal
         extended[self._bounded] = y[: self._bounded.size]
-        return self._split.multipliers(extended, y[self._bounded.size :])[0]
+        return self._split.multipliers(extended, y[self._bounded.size :])
 
 
 class LinearRows:

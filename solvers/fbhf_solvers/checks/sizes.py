@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem.workspace import Workspace
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, peak
 
 _LONG = 2000  # values, from which three passes are quicker than sorting
 
@@ -28,7 +28,8 @@ class Range(NamedTuple):
 def significant(data: Vector) -> Vector:
     """Magnitudes, with 0 for what is left of a zero after rounding in the program that made the data."""
     sizes = np.abs(data)
-    sizes[sizes < min(1e-7, 1e-12 * sizes.max(initial=0))] = 0.0
+    if sizes.size:
+        sizes[sizes < min(1e-7, 1e-12 * peak(sizes))] = 0.0
     return sizes
 
 
@@ -44,7 +45,7 @@ def bulk(values: Vector) -> float:
 def _range(*parts: Vector) -> Range | None:
     values = np.concatenate(parts)
     values = values[values > 0]
-    if not values.size or not np.isfinite(values).all():
+    if not 0 < peak(values) < np.inf:
         return None
     quartile = (values.size - 1) // 4
     if values.size < _LONG:
@@ -102,7 +103,7 @@ class Sizes:
         """The size of an objective that fades to zero. It owes nothing to the length of the start."""
         self.weight = self.operator.low / self.length.low
         """Operator size over length: the first guess at the balance between primal and dual steps."""
-        self.largest_row = float(rows.max(initial=0)) or self.length.largest
+        self.largest_row = peak(rows) or self.length.largest
         self.largest_operator = max(self.operator.largest, scaling.curvature * self.length.largest)
         self.largest_length = max(self.length.largest, self.operator.largest * bool(scaling.curvature))
 

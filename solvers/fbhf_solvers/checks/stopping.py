@@ -19,6 +19,7 @@ from .sizes import Sizes
 _CANCELLED_ENTRY, _CANCELLED_ROW, _CANCELLED_OBJECTIVE = 1e-2, 1e-3, 1e-4
 # Where all of an entry's terms vanish, its size is this share of the data's.
 _FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA = 1e-3, 1e-1
+_FLOORS = np.array([_FLOOR_WITHOUT_DATA, _FLOOR_WITH_DATA])
 _NEGLIGIBLE = 1e-6  # of its floor: a larger objective does not vanish, so the floor shrinks
 _LEAST_FLOOR = 1e-3  # the most that it shrinks
 _UNCANCELLED_SLACK = 100.0  # errors of opposite sign cancel in the gap, but only by this factor
@@ -65,8 +66,12 @@ def _worst_ratio(residual: Vector, size: Vector, extra: float) -> float:
     return worst
 
 
+def _length(v: Vector) -> float:
+    return math.sqrt(v.dot(v))
+
+
 def _floor_shares(own_data: Vector) -> Vector:
-    return np.where(own_data > 0, _FLOOR_WITH_DATA, _FLOOR_WITHOUT_DATA)
+    return _FLOORS.take(own_data > 0)
 
 
 def _alone(size: Vector, scale: Vector) -> Vector:
@@ -119,13 +124,11 @@ class StoppingTest:
             faint = scaled < _FAINT * peak(scaled)
             dual = max(dual, _worst_ratio(residual * faint, own_size, self._extra))
 
-        magnitude = float(np.linalg.norm(work.scaling.primal * residual)) / self.sizes.operator.low
+        magnitude = _length(work.scaling.primal * residual) / self.sizes.operator.low
         primal, rows, row_size = 0.0, y, y
         if work.m:
             rows, row_size = self._rows(candidate, x_size, length, longest)
-            magnitude += (
-                float(np.linalg.norm(work.scaling.dual * (rows - candidate.u))) / self.sizes.length.low
-            )
+            magnitude += _length(work.scaling.dual * (rows - candidate.u)) / self.sizes.length.low
             primal = self._feasibility(rows - candidate.u, row_size)
 
         gap = 0.0
@@ -178,7 +181,7 @@ class StoppingTest:
         rounding = np.minimum(
             rounding, np.minimum(harmless, 1e-2 * self.tol * sizes.largest_operator / scale)
         )
-        residual -= np.clip(residual, -rounding, rounding)
+        residual -= np.minimum(np.maximum(residual, -rounding), rounding)
         largest = peak(scale * np.maximum(size, spread))
         floor = sizes.operator.floor(largest)
         noise = min(_ROUNDING / self.tol * largest, sizes.largest_operator)

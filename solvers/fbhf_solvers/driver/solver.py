@@ -44,7 +44,7 @@ class Solver:
         log = SolveLog(options)
         earlier, work = self._work, Workspace(problem, self._work)
         last, self._work, self._last = self._last, work, None
-        resumed = last is not None and start.y is not None and np.array_equal(start.x, last.x)
+        resumed = last is not None and start.y is not None and start.x.tobytes() == last.x.tobytes()
         same_sets = earlier is not None and earlier.g is work.g and earlier.h is work.h
         with np.errstate(all="ignore"), one_thread() if _has_short_steps(work) else nullcontext():
             if nearest is not None and options.algorithm == "method2":

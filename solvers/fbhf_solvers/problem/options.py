@@ -46,11 +46,14 @@ class Options:
     callback: Callable[[Any], Any] | None = None
 
 
+_DEFAULTS = Options()
 _NAMES = [field.name for field in fields(Options)] + ["eps_rel"]
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Options from keyword arguments, where None stands for the default."""
+    if not given:
+        return _DEFAULTS
     for name in given:
         if name not in _NAMES:
             close = difflib.get_close_matches(name, _NAMES, n=1)

@@ -19,7 +19,8 @@ def vector(values: Any, size: int | None = None) -> Vector:
 
 def peak(values: Vector) -> float:
     """The largest magnitude, or 0 for an empty vector."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    sizes = np.abs(values).ravel()
+    return float(sizes[sizes.argmax()]) if sizes.size else 0.0  # a fraction of max's fixed cost
 
 
 def probe_generator() -> np.random.Generator:

@@ -19,9 +19,10 @@ def test_tightest_bound_wins_and_takes_the_multiplier():
     assert (split.lower.tolist(), split.upper.tolist()) == ([-INF, 0], [1, INF])
     assert split.kept.tolist() == [2]
     normal = np.array([3.0, -5])
-    y, rest = split.multipliers(normal, np.array([7.0]))
-    assert (y.tolist(), rest.tolist()) == ([0, -3, 7, 0, 0, 0], [0, -5])
-    assert matrix.T @ y + rest == pytest.approx(normal + 7 * matrix[2])
+    y = split.multipliers(normal, np.array([7.0]))
+    assert y.tolist() == [0, -3, 7, 0, 0, 0]
+    of_own_bounds = [0, -5]
+    assert matrix.T @ y + of_own_bounds == pytest.approx(normal + 7 * matrix[2])
 
 
 def test_crossing_bounds_and_violated_empty_rows_stay():

@@ -4,6 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import fbhf_model  # noqa: F401  (registers both routes)
+
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
     pytest.mark.parametrize("route", [{"method": "fbhf"}, {"solver": "FBHF"}], ids=["method", "solver"]),

@@ -36,7 +36,7 @@ def follow_active_set(monitor: Monitor) -> None:
             x = np.minimum(np.maximum(moved, lower), upper)
             value = pivots.matrix @ x + work.offset
             earlier, free = free, next_free(moved, value, free, lower, upper)
-            if (earlier == free).all():
+            if earlier.tobytes() == free.tobytes():
                 rows = np.zeros(0)
                 log.call_back(monitor.check(Candidate(x, np.where(free, 0.0, -value), rows, rows)), x)
                 return

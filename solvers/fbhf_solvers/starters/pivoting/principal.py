@@ -22,7 +22,7 @@ class PrincipalPivots:
 
     def solve_free(self, x: Vector, value: Vector, free: Mask) -> Vector | None:
         """x with its free entries moved to where `value`, which is Mx + q, vanishes on them."""
-        if not free.any():
+        if not np.count_nonzero(free):
             return x
         if free.tobytes() != self._free:
             lu, order, _ = lapack.dgetrf(self.matrix[free][:, free])
