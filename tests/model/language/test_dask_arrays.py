@@ -14,6 +14,7 @@ from fbhf_model.expressions.applied import dask_rows
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 rng = np.random.default_rng(0)
 A = rng.normal(size=(1200, 8)) * np.geomspace(0.3, 10, 8)
 b = A @ rng.normal(size=8) / 5 + rng.normal(size=1200)
@@ -125,7 +126,7 @@ def test_the_tools_take_an_array_on_a_cluster(rounds):
 
 def kill_a_holder(client, futures):
     address = client.who_has(futures)[futures[0].key][0]
-    os.kill(client.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM))
+    os.kill(client.run(os.getpid, workers=[address])[address], KILL)
 
 
 def test_a_solve_survives_the_death_of_a_worker(client, rounds):
@@ -146,6 +147,13 @@ def test_a_block_that_cannot_be_restored_is_a_clear_error(client, rounds):
     block = client.scatter(A + 0.0, hash=False)
     problem, w = regression(da.from_delayed(block, A.shape, float), "logistic")
     w.value = np.zeros(8)
+    client.wait_for_workers(2)
+    workers = list(client.run(os.getpid).values())
+
+    def kill_all(_):  # either may hold a copy
+        while workers:
+            os.kill(workers.pop(), KILL)
+
     with pytest.raises(cp.SolverError, match="lost a block"):
-        problem.solve(method="fbhf", callback=lambda _: kill_a_holder(client, [block]))
+        problem.solve(method="fbhf", callback=kill_all)
     assert not w.value.any()
