@@ -198,19 +198,16 @@ def plot(rows: list[Row], file: Path) -> None:
 
     figure = Figure(figsize=(8, 1.2 + 0.35 * len(rows)), layout="constrained")
     axes, places = figure.subplots(), -np.arange(len(rows))
-    for met, colour in ((True, "tab:blue"), (False, "tab:red")):
-        ratios = np.array([row.ratio if row.met == met else math.nan for row in rows])
-        if np.isfinite(ratios).any():
-            axes.barh(places, ratios - 1, 0.6, left=1, color=colour, label=f"target {verdict(met).lower()}")
-    axes.plot([row.target for row in rows], places, "k|", markersize=14, label="target")
+    ratios = np.array([row.ratio for row in rows])
+    bars = axes.barh(places, ratios - 1, 0.6, left=1, color=np.where(ratios < 1, "tab:blue", "tab:orange"))
+    axes.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
     axes.axvline(1, color="grey", linewidth=0.8)
     axes.set_yticks(places, [f"{row.model} ({row.reference})" for row in rows])
     axes.use_sticky_edges = False
     axes.set(xscale="log", xlabel="Our time over the reference's (left of 1, we are faster)")
-    axes.update_datalim([(0.1, 0), (10, 0)])
+    axes.update_datalim([(0.5 * np.nanmin([1, *ratios]), 0), (1.5 * np.nanmax([1, *ratios]), 0)])
     axes.autoscale_view()
     axes.xaxis.set_major_formatter("{x:g}×")
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
     figure.savefig(file, dpi=150)
 
 
