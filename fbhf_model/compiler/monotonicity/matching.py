@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
+from fbhf_solvers.linear.sparse import as_graph
 from fbhf_solvers.runtime.arrays import Indices
 
 _MOST_COMPARISONS = 2e7  # between the patterns of rows and columns
@@ -47,9 +48,9 @@ def _best_matching(weights: sp.csr_array) -> Indices | None:
         return None
     # Whole numbers, because SciPy's search can cycle on rounding errors.
     costs = np.round(1e4 * (weights.data.max() - weights.data)) + 1
-    pattern = weights.indices.astype(np.int32), weights.indptr.astype(np.int32)
+    graph = as_graph(sp.csr_array((costs, weights.indices, weights.indptr), weights.shape))
     try:
-        rows, columns = min_weight_full_bipartite_matching(sp.csr_array((costs, *pattern), weights.shape))
+        rows, columns = min_weight_full_bipartite_matching(graph)
     except ValueError:
         return None
     return rows[np.argsort(columns)].astype(np.intp)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
+from fbhf_solvers.linear.sparse import as_graph
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 _WIDEST_RANGE = np.log(1e14)  # beyond it, the lightest rows would drown in the others' rounding
@@ -44,7 +45,7 @@ def _candidates(matrix: sp.csr_array, groups: Indices) -> Iterator[Vector | None
         # Scales that make each pair equally large make it skew or symmetric.
         ratios = np.log(blocks[j, i] / blocks[i, j])
         strengths = pairs.data / np.maximum(diagonal[i] * diagonal[j], pairs.data / _STRONGEST)
-        tree = minimum_spanning_tree(sp.csr_array((1 / strengths, (i, j)), blocks.shape))
+        tree = minimum_spanning_tree(as_graph(sp.coo_array((1 / strengths, (i, j)), blocks.shape)))
         yield _balanced(i, j, ratios, 1.0 * (sp.csr_array(tree + tree.T)[i, j] > 0), diagonal.size)
         if tree.nnz < pairs.nnz and diagonal.size <= _LARGEST_FACTORED:
             yield _balanced(i, j, ratios, strengths, diagonal.size)

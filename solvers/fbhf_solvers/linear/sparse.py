@@ -160,3 +160,9 @@ class Sparse(Factor):
 
     def _transposed(self) -> "Sparse":
         return Sparse(self.matrix.T.tocsr())
+
+
+def as_graph(matrix: Any) -> sp.csr_array:
+    """With the 32-bit indices that `scipy.sparse.csgraph` needs in SciPy's older releases."""
+    rows = sp.csr_array(matrix)
+    return sp.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from ...runtime.arrays import Indices, Vector, peak
 from .. import LinearMap
 from ..products import Chain, chain_entries, multiplied_out
+from ..sparse import as_graph
 from .elimination import MOST_ENTRIES, Elimination, TooCostly
 from .krylov_solver import LEFT_OVER, Krylov, LeastSquares
 from .pieces import triplets
@@ -178,7 +179,8 @@ class _Sparse(LeastSquares):
         self._rows, self._columns = _balance(lifted)
         balanced = sp.csc_array(lifted * self._rows[:, None] * self._columns)
         balanced.eliminate_zeros()
-        if structural_rank(balanced) < self._order.size:  # on which SuperLU may read out of bounds
+        # SuperLU may read out of bounds on a matrix whose pattern is singular.
+        if structural_rank(as_graph(balanced.T)) < self._order.size:
             return False
         try:
             if (np.abs(balanced.diagonal()) >= _FIRM_PIVOT).all():
