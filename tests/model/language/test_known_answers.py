@@ -36,7 +36,7 @@ def test_the_least_shipments():
     assert x.value == pytest.approx(np.array([[50, 300, 0], [275, 0, 275]]), abs=3e-3)
 
 
-def test_kojima_shindo_is_solved_or_fails_honestly():
+def test_kojima_shindo():
     x = cp.Variable(4, nonneg=True)
     monomials = cp.hstack([x[0] ** 2, x[0] * x[1], x[1] ** 2, x, 1])
     rows = [
@@ -48,7 +48,7 @@ def test_kojima_shindo_is_solved_or_fails_honestly():
     problem = fm.ComplementarityProblem(fm.perp(np.array(rows) @ monomials, x))
     problem.solve(max_iters=5000)
     distance = min(np.abs(x.value - answer).max() for answer in ([np.sqrt(1.5), 0, 0, 0.5], [1, 0, 3, 0]))
-    assert problem.status != cp.OPTIMAL or distance < 1e-4
+    assert problem.status == cp.OPTIMAL and distance < 1e-4
 
 
 def test_american_put():
