@@ -21,6 +21,7 @@ from .affine.entries import Entries
 from .affine.extraction import Affine, Extractor, Form
 from .affine.layout import Layout
 from .affine.parametric import now
+from .affine.rounding import add
 from .convex.collect import Collector
 from .convex.placement import Placement
 from .convex.smooth_part import add_up
@@ -95,7 +96,7 @@ class Compiled:
         if self._psd[0] is not psd or self._psd[1] is not operator.psd:
             self._psd = (psd, operator.psd, psd + operator.psd if psd.chains else operator.psd)
         return Problem(
-            offset + operator.offset,
+            add(offset, operator.offset),
             self._psd[2],
             operator.linear,
             (*operator.terms, *terms),

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from .rounding import ROUNDING
+
 
 @dataclass(frozen=True, eq=False)
 class RowSplit:
@@ -69,7 +71,8 @@ class BoundRows:
         np.minimum.at(tight_upper, columns, highs)
 
         keep = (lower > -np.inf) | (upper < np.inf)
-        keep &= ~(self._empty & (lower <= b) & (b <= upper))
+        # A row with no variable has no units, so what Python left of 0.3 - 0.1 - 0.2 is judged against 1.
+        keep &= ~(self._empty & (lower <= b + ROUNDING) & (b - ROUNDING <= upper))
         crossed = (tight_lower > tight_upper) | (tight_lower == np.inf) | (tight_upper == -np.inf)
         moved = ~crossed[columns]
         keep[single[moved]] = False

@@ -13,6 +13,7 @@ from ...expressions.exponents import exponent
 from ...expressions.printing import name_of
 from ...expressions.values import dense, numbers_in, numeric
 from ...expressions.walking import postorder
+from .node_sums import Sized, evaluated
 from .parametric import Live, Parametric, Recording, lift, same
 
 
@@ -60,7 +61,7 @@ class Constants:
     def __init__(self) -> None:
         self._recording = Recording()
         self._parameters: dict[int, tuple[cp.Parameter, Parametric]] = {}
-        self._values: dict[int, Live] = {}
+        self._values: dict[int, Sized] = {}
         self._checked: dict[int, tuple[Any, Live]] = {}
 
     def watch(self, parameter: cp.Parameter) -> Parametric:
@@ -74,26 +75,29 @@ class Constants:
         if id(root) not in self._checked:
             for node in postorder(root, self._values, _inputs):
                 self._values[id(node)] = self._value(node)
-            value = self._values[id(root)]
+            value = self._values[id(root)].value
             sound = isinstance(root, cp.Parameter) and not root.is_complex()
             self._checked[id(root)] = (root, value if sound else lift(partial(_checked, root), value))
         return self._checked[id(root)][1]
+
+    def sized(self, root: Any) -> Sized:
+        return Sized(self.of(root), self._values[id(root)].size)
 
     def flat(self, root: Any) -> Live:
         """The value as a vector in Fortran order."""
         return lift(lambda value: dense(value).ravel(order="F"), self.of(root))
 
-    def _value(self, node: Any) -> Live:
+    def _value(self, node: Any) -> Sized:
         if type(node) is cp.Constant:
-            return _floats(node.value)
+            return Sized(_floats(node.value))
         if isinstance(node, cp.Parameter):
-            return self.watch(node)
+            return Sized(self.watch(node))
         if 0 in node.shape or exponent(node) == 0:
-            return np.ones(node.shape)
+            return Sized(np.ones(node.shape))
         if not node.args:
-            return _floats(node.value)
+            return Sized(_floats(node.value))
         inputs = [self._values[id(child)] for child in _inputs(node)]
-        return lift(lambda *values: _floats(numeric(node, *values)), *inputs)
+        return evaluated(node, lambda *values: _floats(numeric(node, *values)), inputs)
 
     def changes(self) -> dict[int, Any]:
         """The new value of each parameter that has one, by id."""

@@ -15,6 +15,9 @@ from fbhf_solvers.linear import Dense, Factor, Kronecker, LinearMap, Sparse
 from fbhf_solvers.linear.maps import SPARSE_SHARE
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from .map_sums import image, without_zero_rows
+from .rounding import carried, group_sums, sparse_sums, without_noise
+
 _SOURCE_BITS = 32
 FIRST_SOURCE = 1 << _SOURCE_BITS
 _SMALL = 4096  # entries; below this, structure saves nothing
@@ -36,14 +39,17 @@ class Source:
 
     def map(self, width: int) -> LinearMap:
         if self._map is None or self._map.shape[1] != width:
-            self._map = LinearMap.of(self.factor) @ self.argument.map(width)
+            self._map = LinearMap.of(self.factor) @ self.argument.as_written(width)
         return self._map
 
 
 class Entries:
-    """Immutable. Triplets may repeat. `rows` is None if triplet i is in row i."""
+    """Immutable. Triplets may repeat. `rows` is None if triplet i is in row i.
 
-    __slots__ = ("_by_row", "_rows", "columns", "count", "sources", "values")
+    `sizes` are those of the sums that gave the values, or None if there were none.
+    """
+
+    __slots__ = ("_by_row", "_rows", "_sizes", "columns", "count", "sources", "values")
 
     def __init__(
         self,
@@ -52,9 +58,10 @@ class Entries:
         columns: Indices,
         values: Vector,
         sources: dict[int, Source] = _NO_SOURCES,
+        sizes: Vector | None = None,
     ) -> None:
         self.count, self._rows, self.columns, self.values = count, rows, columns, values
-        self.sources = sources
+        self.sources, self._sizes = sources, sizes
         self._by_row: tuple[Indices, Indices] | None = None
 
     @staticmethod
@@ -87,6 +94,10 @@ class Entries:
         return np.arange(self.count) if self._rows is None else self._rows
 
     @property
+    def sizes(self) -> Vector:
+        return np.abs(self.values) if self._sizes is None else self._sizes
+
+    @property
     def is_row_by_row(self) -> bool:
         """Whether triplet i is in row i."""
         return self._rows is None
@@ -100,7 +111,7 @@ class Entries:
     def take(self, rows: Indices, may_factor: bool = True) -> "Entries":
         """Long rows that are taken many times, as in `x + sum(x)`, are computed once."""
         if self._rows is None:
-            return Entries(rows.size, None, self.columns[rows], self.values[rows], self.sources)
+            return self._picked(rows, rows.size, None)
         if self._by_row is None:
             starts = np.concatenate([[0], self.row_lengths().cumsum()])
             self._by_row = (np.argsort(self._rows, kind="stable"), starts)
@@ -111,18 +122,27 @@ class Entries:
             return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
         owners = np.repeat(np.arange(rows.size), lengths)
         picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
-        return Entries(rows.size, owners, self.columns[picked], self.values[picked], self.sources)
+        return self._picked(picked, rows.size, owners)
+
+    def _picked(self, triplets: Indices, count: int, rows: Indices | None) -> "Entries":
+        sizes = None if self._sizes is None else self._sizes[triplets]
+        return Entries(count, rows, self.columns[triplets], self.values[triplets], self.sources, sizes)
 
     def scaled(self, weights: Any) -> "Entries":
         """By a scalar, or row by row."""
         if self._rows is not None and np.ndim(weights):
             weights = weights[self._rows]
-        return Entries(self.count, self._rows, self.columns, self.values * weights, self.sources)
+        sizes = None if self._sizes is None else self._sizes * np.abs(weights, dtype=float)
+        return Entries(self.count, self._rows, self.columns, self.values * weights, self.sources, sizes)
+
+    def where(self, kept: Any) -> "Entries":
+        """With only the triplets that a mask or their positions pick."""
+        return self._picked(kept, self.count, self.rows[kept])
 
     def summed(self, targets: Indices, count: int) -> "Entries":
         """Row i is added to row targets[i] of the result."""
         rows = targets if self._rows is None else targets[self._rows]
-        return Entries(count, rows, self.columns, self.values, self.sources)
+        return Entries(count, rows, self.columns, self.values, self.sources, self._sizes)
 
     def merged(self) -> "Entries":
         """Sorted by row and column, with no repeats and no zeros."""
@@ -130,9 +150,11 @@ class Entries:
         rows, columns = self.rows[order], self.columns[order]
         first = np.ones(rows.size, dtype=bool)
         first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
-        values = np.bincount(first.cumsum() - 1, self.values[order]).astype(float, copy=False)
-        kept = np.flatnonzero(first)[values != 0]
-        return Entries(self.count, rows[kept], columns[kept], values[values != 0], self.sources)
+        if first.all():
+            return self.where(order[self.values[order] != 0])
+        values, sizes = group_sums(first.cumsum() - 1, self.values[order], self.sizes[order])
+        kept, sizes = np.flatnonzero(first)[values != 0], carried(values, sizes)[values != 0]
+        return Entries(self.count, rows[kept], columns[kept], values[values != 0], self.sources, sizes)
 
     def as_selection(self) -> tuple[Indices, Vector] | None:
         """(columns, scales) if each row is a nonzero multiple of its own entry of x."""
@@ -180,51 +202,71 @@ class Entries:
                 if count * distinct.size > affordable:
                     return None
                 left = sp.csr_array((values, (rows, used)), shape=(count, self.count))
-                right = sp.csr_array((self.values, (self._rows, columns)), shape=(self.count, distinct.size))
-                product = (left @ right).tocoo()
-                return Entries(
-                    count, product.row.astype(np.intp), distinct[product.col], product.data, self.sources
-                )
-        return self.take(used, False).scaled(values).summed(rows, count)
+                return self._product(left, distinct, columns)
+        product = self.take(used, False).scaled(values).summed(rows, count)
+        # Repeats would double at each step of a recursion by a 2 by 2 matrix.
+        crowded = product.values.size > max(_SMALL, _MERGE_FROM * count, _MOST_COPIES * used.size)
+        return product.merged() if crowded and product.values.size > self.values.size else product
+
+    def _product(self, left: sp.csr_array, distinct: Indices, columns: Indices) -> "Entries":
+        """left @ self, which has few entries: self.columns is distinct[columns]."""
+        right, right_sizes = (
+            sp.csr_array((numbers, (self.rows, columns)), shape=(self.count, distinct.size))
+            for numbers in (self.values, self.sizes)
+        )
+        sizes = (abs(left) @ right_sizes).toarray()
+        product = without_noise((left @ right).toarray(), sizes)
+        at = product.nonzero()
+        values = product[at]
+        return Entries(len(product), at[0], distinct[at[1]], values, self.sources, carried(values, sizes[at]))
 
     def adjoint(self, weights: Vector, width: int) -> Vector:
         """Aᵀ weights"""
         if self.sources:
-            return self.map(width).T @ weights
-        return np.bincount(self.columns, self.scaled(weights).values, width).astype(float, copy=False)
+            return image(self.as_written(width).T, weights)
+        terms = self.scaled(weights)
+        return group_sums(self.columns, terms.values, terms.sizes, width)[0]
 
     def pattern(self, width: int) -> sp.csr_array:
         """The matrix on x, and a last column that is nonzero in the rows that use a source."""
         plain = self.columns < FIRST_SOURCE
-        values = np.where(plain, self.values, np.abs(self.values))
-        return _matrix(values, self.rows, np.where(plain, self.columns, width), (self.count, width + 1))
+        values, columns = (
+            np.where(plain, self.values, np.abs(self.values)),
+            np.where(plain, self.columns, width),
+        )
+        return sparse_sums(values, self._sizes, self.rows, columns, (self.count, width + 1))
 
     def map(self, width: int) -> LinearMap:
-        shape, rows = (self.count, width), self.rows
+        return without_zero_rows(self.as_written(width))
+
+    def as_written(self, width: int) -> LinearMap:
+        """The map, in which factored products may still cancel each other."""
         if not self.sources:
-            return LinearMap.of(_matrix(self.values, rows, self.columns, shape))
-        numbers = self.columns >> _SOURCE_BITS
+            return LinearMap.of(self._matrix(width))
+        numbers, rows = self.columns >> _SOURCE_BITS, self.rows
         order = np.argsort(numbers, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if order.size else []
         sizes = sorted(source.factor.entries for source in self.sources.values())
         smallest = sizes[-_MOST_CHAINS - 1] if len(sizes) > _MOST_CHAINS else -1
         chains, plain = [], [Entries.zero(self.count)]
         for group in groups:
-            local, values = self.columns[group] & (FIRST_SOURCE - 1), self.values[group]
+            part = self._picked(group, self.count, rows[group])
+            part.columns, part.sources = part.columns & (FIRST_SOURCE - 1), _NO_SOURCES
             source = self.sources.get(int(numbers[group[0]]))
             if source is None:
-                plain.append(Entries(self.count, rows[group], local, values))
+                plain.append(part)
                 continue
             inner = source.map(width)
             if source.factor.entries > smallest or not inner.explicit:
-                chains.append(
-                    LinearMap.of(_matrix(values, rows[group], local, (self.count, inner.shape[0]))) @ inner
-                )
+                chains.append(LinearMap.of(part._matrix(inner.shape[0])) @ inner)
             else:
-                explicit = Entries.of(inner.tosparse())
-                plain.append(explicit.take(local, False).scaled(values).summed(rows[group], self.count))
+                explicit = Entries.of(inner.tosparse()).take(part.columns, False)
+                plain.append(explicit.scaled(part.values).summed(part.rows, self.count))
         rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
-        return LinearMap.sum([rest.map(width), *chains])
+        return LinearMap.sum([rest.as_written(width), *chains])
+
+    def _matrix(self, width: int) -> sp.csr_array:
+        return sparse_sums(self.values, self._sizes, self.rows, self.columns, (self.count, width))
 
     @staticmethod
     def of(matrix: Any) -> "Entries":
@@ -234,7 +276,9 @@ class Entries:
 def _gathered(parts: Sequence[Entries], count: int, rows: Indices | None) -> Entries:
     sources = {number: source for part in parts for number, source in part.sources.items()}
     columns, values = np.concatenate([p.columns for p in parts]), np.concatenate([p.values for p in parts])
-    return Entries(count, rows, columns, values, sources)
+    sized = any(part._sizes is not None for part in parts)
+    sizes = np.concatenate([part.sizes for part in parts]) if sized else None
+    return Entries(count, rows, columns, values, sources, sizes)
 
 
 def _rank_one(matrix: Vector) -> tuple[Vector, Vector] | None:
@@ -247,12 +291,6 @@ def _rank_one(matrix: Vector) -> tuple[Vector, Vector] | None:
         if not np.allclose(column * row[:, part], matrix[:, part], rtol=_ROUNDING, atol=0):
             return None
     return column, row
-
-
-def _matrix(values: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> sp.csr_array:
-    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _triplets(matrix: Any, count: int = 1, on_rows: bool = False) -> tuple[Indices, Indices, Vector]:

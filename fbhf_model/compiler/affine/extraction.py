@@ -22,7 +22,9 @@ from .affine_rules import linear_rule, product_rule
 from .constants import Constants
 from .entries import Entries
 from .layout import Layout
+from .node_sums import Sized, evaluated, matmul
 from .parametric import Live, joined, lift, now
+from .rounding import ROUNDING, add, group_sums
 from .scalars import ScalarSum, scalar_sum
 
 
@@ -59,21 +61,21 @@ class Form:
         return Form(lift(Entries.scaled, self.entries, weights), lift(operator.mul, self.offset, weights))
 
     def shifted(self, shift: Live) -> "Form":
-        return Form(self.entries, lift(operator.add, self.offset, shift))
+        return Form(self.entries, lift(add, self.offset, shift))
 
     def summed(self, targets: Indices, count: int) -> "Form":
-        offset = lift(lambda values: np.bincount(targets, values, count).astype(float), self.offset)
+        offset = lift(lambda values: group_sums(targets, values, np.abs(values), count)[0], self.offset)
         return Form(lift(Entries.summed, self.entries, targets, count), offset)
 
     def times(self, matrix: Live) -> "Form":
-        return Form(lift(Entries.times, self.entries, matrix), lift(operator.matmul, matrix, self.offset))
+        return Form(lift(Entries.times, self.entries, matrix), lift(matmul, matrix, self.offset))
 
     def __neg__(self) -> "Form":
         return self.scaled(-1.0)
 
     def __add__(self, other: "Form") -> "Form":
         entries = lift(Entries.total, self.entries, other.entries)
-        return Form(entries, lift(operator.add, self.offset, other.offset))
+        return Form(entries, lift(add, self.offset, other.offset))
 
     def affine(self, width: int) -> Affine:
         """At the parameters' current values."""
@@ -87,6 +89,7 @@ class Extractor:
         self.layout, self.survey, self.constants = layout, survey or Survey(), Constants()
         # Offsets here have the node's shape, and are None if zero.
         self._parts: dict[int, tuple[Live, Live]] = {}
+        self._offset_sizes: dict[int, Live] = {}
 
     def affine(self, expression: cp.Expression) -> Affine:
         """At the values that the parameters had when this extractor first met them."""
@@ -101,7 +104,9 @@ class Extractor:
         if root.size == 1 and root.args and (found := scalar_sum(root, self._entries_of)):
             return self._scalar_form(found)
         for node in postorder(root, self._parts, self.survey.varying):
-            self._parts[id(node)] = self._part(node) if node.args else self._variable(node)
+            if node.args:
+                entries, (offset, self._offset_sizes[id(node)]) = self._part(node)
+            self._parts[id(node)] = (entries, offset) if node.args else self._variable(node)
         entries, offset = self._parts[id(root)]
         return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
 
@@ -111,45 +116,51 @@ class Extractor:
         return self._parts[id(variable)][0]
 
     def _scalar_form(self, found: ScalarSum) -> Form:
-        rows, offset = np.zeros(len(found.columns), np.intp), np.array([found.constant])
-        for weight, parameter in found.parameters:
-            offset = lift(_plus_multiple, offset, weight, self.constants.flat(parameter))
+        rows = np.zeros(len(found.columns), np.intp)
+        offset = lift(_scalar_offset, found, *[self.constants.of(p) for _, p in found.parameters])
         return Form(Entries(1, rows, np.array(found.columns, np.intp), np.array(found.coefficients)), offset)
 
     def substitute(self, node: cp.Expression, equal: cp.Expression) -> None:
         """From now on, `node` is read as the affine expression `equal`."""
         self.form(equal)
         self._parts[id(node)] = self._parts[id(equal)]
+        self._offset_sizes.pop(id(node), None)
 
     def _variable(self, variable: cp.Variable) -> tuple[Live, Live]:
         if variable not in self.layout:
             raise ModelError(f"{variable.name()} is not one of the problem's variables.")
         return self.layout.entries(variable), None
 
-    def _part(self, node: Any) -> tuple[Live, Live]:
+    def _part(self, node: Any) -> tuple[Live, Sized]:
         kind = type(node)
-        product = product_rule(kind) is not None
+        multiplies = product_rule(kind) is not None
         inputs, offsets, shifted = [], [], False
         for arg in node.args:
             if id(arg) in self._parts:
-                entries, offset = self._parts[id(arg)]
-                shifted |= offset is not None
+                entries, value = self._parts[id(arg)]
+                offset = Sized(value, self._offset_sizes.get(id(arg)))
+                shifted |= value is not None
             else:
-                offset = self.constants.of(arg)
-                entries = offset if product else Entries.zero(arg.size)
-                shifted |= not product
+                offset = self.constants.sized(arg)
+                entries = offset.value if multiplies else Entries.zero(arg.size)
+                shifted |= not multiplies
             inputs.append(entries)
             offsets.append(offset)
         entries = lift(linear_rule(kind), node, *inputs)
         if not shifted and (kind is Applied or kind.__module__.startswith("cvxpy")):
-            return entries, None
+            return entries, Sized(None)
         if kind is atoms.AddExpression:
-            return entries, lift(partial(_total, node.shape), *[o for o in offsets if o is not None])
-        return entries, lift(partial(_offset, node, product), *offsets)
+            terms = [offset for offset in offsets if offset.value is not None]
+            return entries, evaluated(node, partial(_total, node.shape), terms)
+        return entries, evaluated(node, partial(_offset, node, multiplies), offsets)
 
 
-def _plus_multiple(offset: Vector, weight: float, values: Vector) -> Vector:
-    return offset + weight * values
+def _scalar_offset(found: ScalarSum, *values: Any) -> Vector:
+    offset, size = found.constant, found.size
+    for (weight, _), value in zip(found.parameters, values):
+        term = weight * dense(value).item()
+        offset, size = offset + term, size + abs(term)
+    return np.array([0.0 if abs(offset) < ROUNDING * size else offset])
 
 
 def _flattened(offset: Any) -> Vector:
@@ -157,15 +168,15 @@ def _flattened(offset: Any) -> Vector:
 
 
 def _total(shape: tuple[int, ...], *offsets: Any) -> Vector:
-    total = np.zeros(shape)
+    result = np.zeros(shape)
     for offset in offsets:
-        total += dense(offset)
-    return total
+        result += dense(offset)
+    return result
 
 
-def _offset(node: Any, product: bool, *offsets: Any) -> Vector:
+def _offset(node: Any, multiplies: bool, *offsets: Any) -> Vector:
     values = [
-        np.zeros(arg.shape) if offset is None else offset if product else dense(offset)
+        np.zeros(arg.shape) if offset is None else offset if multiplies else dense(offset)
         for arg, offset in zip(node.args, offsets)
     ]
     return dense(numeric(node, *values))

@@ -20,13 +20,15 @@ class ScalarSum(NamedTuple):
     columns: list[int]
     coefficients: list[float]
     constant: float
+    size: float
+    """The sum of the magnitudes of the numbers in `constant`."""
     parameters: list[tuple[float, cp.Parameter]]
     """Further addends, with their weights."""
 
 
 def scalar_sum(root: cp.Expression, entries_of: Callable[[cp.Variable], Entries]) -> ScalarSum | None:
     """None unless `root` is a short sum of multiples of single entries, numbers and parameters."""
-    columns, coefficients, parameters, constant = [], [], [], 0.0
+    columns, coefficients, parameters, constant, size = [], [], [], 0.0, 0.0
     waiting: list[tuple[Any, float]] = [(root, 1.0)]
     for visits, (node, weight) in enumerate(waiting):
         kind = type(node)
@@ -54,10 +56,10 @@ def scalar_sum(root: cp.Expression, entries_of: Callable[[cp.Variable], Entries]
         elif kind is cp.Parameter:
             parameters.append((weight, node))
         elif (number := _number(node)) is not None:
-            constant += weight * number
+            constant, size = constant + weight * number, size + abs(weight * number)
         else:
             return None
-    return ScalarSum(columns, coefficients, constant, parameters)
+    return ScalarSum(columns, coefficients, constant, size, parameters)
 
 
 def _number(node: Any) -> float | None:

@@ -65,8 +65,3 @@ def svec(form: Form, shape: tuple[int, ...]) -> Form:
     """The svec of each matrix's symmetric part."""
     embedding = svec_entries(shape)
     return form.scaled(embedding.values).summed(embedding.columns, int(embedding.columns.max()) + 1)
-
-
-def skew_part(form: Form, order: int) -> Form:
-    rows, columns = np.triu_indices(order, 1)
-    return form.take(rows + order * columns) + -form.take(columns + order * rows)

@@ -23,6 +23,7 @@ from .convex_terms import Dual, Parts, Piece, Rows
 from .inequalities import Inequalities
 from .projection import pays, project
 from .prox_rules import RULES, Site
+from .symmetry import kept_symmetric, skew_part
 from .weighted_terms import weighted_terms
 
 _EQUALITIES = (cp.constraints.Equality, cp.Zero)
@@ -77,7 +78,13 @@ class Collector:
     def _add_constraint(self, constraint: cp.Constraint) -> Dual:
         kind, reader = type(constraint), self.reader
         if kind in _EQUALITIES:
-            rows = self.parts.add_rows(reader.form(constraint.expr), reader.origin, equality=True)
+            matrix = None if constraint is reader.origin else kept_symmetric(constraint)
+            form = (
+                reader.form(constraint.expr)
+                if matrix is None
+                else skew_part(reader.form(matrix), matrix.shape)
+            )
+            rows = self.parts.add_rows(form, reader.origin, equality=True)
             return Dual(constraint, [rows], _shaped(constraint))
         if kind in _INEQUALITIES:
             expression = -constraint.expr if kind is cp.NonNeg else constraint.expr

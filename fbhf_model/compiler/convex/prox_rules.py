@@ -21,10 +21,11 @@ from ..affine.affine_rules import output_of_entries
 from ..affine.extraction import Form
 from ..affine.parametric import Live, decide, lift
 from . import kinds
-from .arrangement import broadcast, grouped, in_memory_order, interleaved, skew_part, svec
+from .arrangement import broadcast, grouped, in_memory_order, interleaved, svec
 from .canonicalisation import Reader
 from .convex_terms import Parts, Piece, Use
 from .kinds import Claim, Kind
+from .symmetry import skew_part
 
 
 @dataclass
@@ -203,7 +204,7 @@ def _lambda_max(site: Site) -> bool:
         return False
     form, order = site.argument(), matrix.shape[0]
     if not matrix.is_symmetric():
-        site.parts.add_rows(skew_part(form, order), site.origin, equality=True)
+        site.parts.add_rows(skew_part(form, matrix.shape), site.origin, equality=True)
     return site.add_prox(kinds.spectral(resolvents.LambdaMax, order), svec(form, matrix.shape), site.weights)
 
 

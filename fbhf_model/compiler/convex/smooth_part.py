@@ -15,7 +15,9 @@ from fbhf_solvers.runtime.arrays import Vector
 from ...expressions.errors import ModelError
 from ...expressions.values import numbers_in
 from ..affine.entries import Entries
+from ..affine.map_sums import map_product
 from ..affine.parametric import Live, decide, is_live, lift, now
+from ..affine.rounding import add
 from . import kinds
 from .convex_terms import Parts, Piece, Use, batches, label_of, label_of_all, merged
 from .kinds import Claim
@@ -81,7 +83,7 @@ def add_up(parts: Parts, width: int) -> Smooth:
     groups = [*batches(use for use in parts.smooth if use not in done), *([use] for use in remote)]
     return Smooth(
         lift(lambda *numbers: float(sum(numbers)), *constants),
-        lift(lambda *vectors: sum(vectors), *offsets),
+        lift(add, *offsets[1:] or offsets),
         lift(lambda *maps: LinearMap.sum(maps), *hessians),
         [term_of(uses, width) for uses in groups],
     )
@@ -165,4 +167,4 @@ def _block_diagonal(pieces: Sequence[Piece], *matrices: Any) -> LinearMap:
 
 
 def _sandwich(outer: LinearMap, core: LinearMap) -> LinearMap:
-    return outer.T @ (core @ outer)
+    return outer.T @ map_product(core, outer)

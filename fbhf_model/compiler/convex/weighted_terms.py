@@ -16,6 +16,7 @@ from ..affine.affine_rules import linear_rule, output_of_entries, product_rule
 from ..affine.entries import Entries
 from ..affine.extraction import Extractor
 from ..affine.parametric import Live, lift
+from ..affine.rounding import add
 
 
 def weighted_terms(
@@ -36,7 +37,7 @@ def weighted_terms(
     found = []
     for node in reversed(list(postorder(root, below=weighted_arguments))):
         own, origin = shares.pop(id(node)), origins[id(node)]
-        weights = own[0] if len(own) == 1 else lift(lambda *parts: np.sum(parts, axis=0), *own)
+        weights = own[0] if len(own) == 1 else lift(add, *own)
         arguments = weighted_arguments(node)
         if not arguments:
             found.append((node, weights, origin))

@@ -9,6 +9,7 @@ import numpy as np
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices
 
+from ..affine.map_sums import map_sum
 from ..monotonicity.probes import is_skew, is_symmetric
 from ..monotonicity.semidefinite import Decision, decide, gram_form
 from .grouping import CONVEX
@@ -30,7 +31,7 @@ class Division:
 
 
 def added(matrices: Sequence[Matrix], size: int) -> LinearMap:
-    return LinearMap.sum([matrix.map for matrix in matrices] or [LinearMap((size, size))])
+    return map_sum([matrix.map for matrix in matrices] or [LinearMap((size, size))])
 
 
 def joined(matrices: Sequence[Matrix], size: int) -> list[Matrix]:

@@ -13,6 +13,7 @@ from ...expressions.bounds import Bounds
 from ...expressions.degree import Survey
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
+from ..affine.rounding import add
 from ..model import Model
 from ..monotonicity.region import Region
 from .affine_data import Kept, Reader
@@ -142,7 +143,7 @@ class _Arranged:
         self._affine: dict[tuple[int, ...], Kept] = {}
         self._assessed: dict[tuple[Part, Region], Assessed] = {}
         self._offset = Kept(
-            lambda *offsets: sum((o for o in offsets if o is not None), np.zeros(layout.size))
+            lambda *offsets: add(*[o for o in offsets if o is not None] or [np.zeros(layout.size)])
         )
 
     def offset(self, judgement: Judgement) -> Vector:

@@ -16,6 +16,7 @@ from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.walking import subexpressions
 from ..affine.layout import Layout
+from ..affine.map_sums import image, map_product
 from .affine_data import Kept, Reader, Reading
 from .grouping import Piece, joined_names
 from .nonlinear_terms import DeclaredPart, ElementwisePart, GeneralPart, Part, SoftmaxPart
@@ -124,12 +125,12 @@ class PlacedPiece:
                 self.known = None
         self._whole = Kept(self._placed)
         self._matrix = Kept(partial(columns, span=slice(0, self._rows.shape[0])))
-        self._offset = Kept(lambda offset: self._finite(self._rows @ offset))
+        self._offset = Kept(lambda offset: self._finite(image(self._rows, offset)))
         self._makers = [group.part_maker() for group in piece.groups.values()]
 
     def _placed(self, linear: LinearMap) -> LinearMap:
         self._finite(linear.magnitudes(np.ones(linear.shape[1])))
-        return self._rows @ linear
+        return map_product(self._rows, linear)
 
     def _finite(self, numbers: Vector) -> Vector:
         if np.count_nonzero(np.isfinite(numbers)) < numbers.size:

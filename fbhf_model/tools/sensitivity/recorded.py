@@ -120,7 +120,7 @@ _RULES: dict[str, Callable[..., Vertex]] = {
     "Entries.times": lambda graph, vertex, _, a, matrix: graph.product(MATMUL, vertex(matrix), vertex(a)),
     "matmul": lambda graph, vertex, _, matrix, a: graph.product(MATMUL, vertex(matrix), vertex(a)),
     "neg": lambda graph, vertex, _, a: graph.negated(vertex(a)),
-    "_finite": lambda graph, vertex, _, a, pieces: vertex(a),
+    **_each("_finite", "_true_entries", "_true_offset", rule=lambda graph, vertex, _, a, other: vertex(a)),
     "Entries.summed": _summed,
     "Form.summed.<locals>.<lambda>": _offset_summed,
     "_quad_form.<locals>.<lambda>": _hessian,
