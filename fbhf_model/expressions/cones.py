@@ -22,7 +22,7 @@ def in_cones(node: Any, arguments: list[cp.Expression]) -> tuple[cp.Expression, 
     """A bound on the atom at these arguments, and the constraints under which it can be made tight."""
     if isinstance(node, ArrayPower):
         return node.in_cones(arguments[0])
-    variables = variables_of(*arguments)
+    variables = variables_of(*arguments, *node.args)
     try:
         # Given values, canonicalisers compute starts for their own variables, and some fail at it.
         with values_kept(variables):

@@ -167,6 +167,11 @@ def test_a_start_does_not_upset_the_cone_forms():
     assert_matches_clarabel(cp.Problem(cp.Minimize(cost)))
 
 
+def test_a_start_outside_the_domain_of_an_inner_atom():
+    x = cp.Variable(2, value=[-5.0, -5.0])
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum(cp.pos(1 - cp.sqrt(x)) ** 1.5))))
+
+
 @pytest.mark.parametrize("atom", [cp.ceil, cp.cumprod, cp.prod, cp.sign, cp.length])
 def test_atoms_that_are_not_dcp_are_refused_by_name(atom):
     x = cp.Variable(3, name="x")
