@@ -54,7 +54,7 @@ def _candidates(matrix: sp.csr_array, groups: Indices) -> Iterator[Vector | None
         yield _dominant(blocks)
 
 
-def _balanced(i: Indices, j: Indices, ratios: Vector, weights: Vector, size: int) -> Vector:
+def _balanced(i: Indices, j: Indices, ratios: Vector, weights: Vector, size: int) -> Vector | None:
     """The weighted least-squares solution of logs[i] − logs[j] = ratios, which is exact on a tree."""
     used = weights > 0
     i, j, ratios, weights = i[used], j[used], ratios[used], weights[used]
@@ -63,7 +63,11 @@ def _balanced(i: Indices, j: Indices, ratios: Vector, weights: Vector, size: int
     laplacian = differences.T @ sp.diags_array(weights) @ differences
     anchors = np.zeros(size)
     anchors[np.unique(connected_components(laplacian, directed=False)[1], return_index=True)[1]] = 1.0
-    return splu(sp.csc_array(laplacian + sp.diags_array(anchors))).solve(differences.T @ (weights * ratios))
+    try:
+        factors = splu(sp.csc_array(laplacian + sp.diags_array(anchors)))
+    except RuntimeError:
+        return None  # a weak link was lost in the rounding of the strong ones
+    return factors.solve(differences.T @ (weights * ratios))
 
 
 def _dominant(blocks: sp.csr_array) -> Vector | None:

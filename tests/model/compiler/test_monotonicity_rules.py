@@ -146,3 +146,13 @@ def test_equations_get_signs_that_make_them_monotone(count):
     rows = [x**3 + C.T @ y, -C @ x + 1]
     pairs = [fm.perp(s[k] * F[k] == 0, v[k]) for F, v, s in zip(rows, (x, y), signs) for k in range(count)]
     assert lower(fm.ComplementarityProblem(pairs)).verdict == "proved"
+
+
+def test_a_weak_coupling_beside_a_cycle_of_strong_ones():
+    """The search for row scales meets a matrix that is singular in floating point."""
+    M = np.array([[1, 1e-12, 0, 0], [1e-12, 1, 4, 4], [0, -1, 1, 4], [0, -1, -1, 1]])
+    x = cp.Variable(4, nonneg=True)
+    problem = fm.ComplementarityProblem(fm.perp(M @ x - M.sum(axis=1), x))
+    problem.solve()
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(x.value, 1, rtol=1e-4)
