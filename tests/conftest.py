@@ -14,3 +14,7 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public test sets are not here; set FBHF_DATA")
     return folder
+
+
+def pytest_addoption(parser):
+    parser.addoption("--random-models", type=int, default=300, metavar="N", help="how many random models to check")

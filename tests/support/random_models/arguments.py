@@ -13,12 +13,12 @@ class Arguments:
     So no choice from `draw` may depend on the disguise, which has a stream of its own.
     """
 
-    def __init__(self, draw, disguise, name, twin=None):
+    def __init__(self, draw, disguise, name, twin=None, *, real=False):
         self.draw, self.disguise, self.twin = draw, disguise, twin
         self.plain = twin is None
         self.measured = []
-        count = draw.choice(1, 1, 2, 2, 3)
-        self.unknowns = [unknown(draw, disguise, f"{name}{k}", self.plain) for k in range(count)]
+        count = draw.choice(1, 1, 1, 1, 2, 2, 2, 3)
+        self.unknowns = [unknown(draw, disguise, f"{name}{k}", self.plain, real) for k in range(count)]
         if self.plain:
             for each in self.unknowns:
                 each.variable.value = each.point
@@ -52,7 +52,9 @@ class Arguments:
                 weights = draw.signed(size)
                 x, point = cp.multiply(weights, x), weights * point
             elif kind == "sums":
-                x, point = cp.cumsum(x[::-1]) / 2, np.cumsum(point[::-1]) / 2
+                # CVXPY cannot compile a `cumsum` inside some atoms.
+                sums = np.tri(size) @ x[::-1] if self.plain else cp.cumsum(x[::-1])
+                x, point = sums / 2, np.cumsum(point[::-1]) / 2
         return self.disguise.padded(x, self.entries()[0]), point
 
     def vector(self, size=None):
@@ -82,8 +84,8 @@ class Arguments:
         fitting = [u.expression for u in self.unknowns if u.kind in kinds and size in (None, len(u.point))]
         if not fitting:
             size = size or draw.count(2, 3)
-            x = self.vector(3)
-            slopes = [np.round(draw.definite(size) - np.eye(size), 2) for _ in range(3)]
+            x = self.vector(2)
+            slopes = [np.round(draw.definite(size) - np.eye(size), 2) for _ in range(2)]
             return cp.symmetric_wrap(sum(x[k] * slope for k, slope in enumerate(slopes)))
         S = draw.choice(*fitting)
         A = np.round(draw.signed(S.shape) / 2, 2)

@@ -9,21 +9,24 @@ from .disguises import times, without_rounding
 
 
 class Block(Arguments):
-    """`terms` sum to the objective in plain units. `statuses` has the planted status of each solve."""
+    """`terms` sum to the objective in plain units. `statuses` has the planted status of each solve.
+
+    If `unique`, the first terms pull each variable towards a target, and `pulls` has their gradients.
+    """
 
     def __init__(self, draw, disguise, name, twin=None, *, fate="optimal", solves=1, unique=False):
-        super().__init__(draw, disguise, name, twin)
+        super().__init__(draw, disguise, name, twin, real=unique)
         self.name, self.solves = name, solves
         self.groups = [draw.choice(*atoms.GROUPS) for _ in range(draw.count(1, 2))]
         self.parameters = {}
         self.statuses = [fate] * solves
         self.constraints = [constraint for each in self.unknowns for constraint in each.constraints]
-        self.terms = []
+        self.terms, self.pulls = [], []
         for each in self.unknowns:
             self._confine(each, unique)
-        for _ in range(draw.count(0, 2)):
+        for _ in range(draw.choice(0, 1, 1, 1, 2)):
             self.terms.append(self._cost())
-        for _ in range(draw.count(0, 2)):
+        for _ in range(draw.choice(0, 1, 1, 1, 2)):
             draw.choice(self._sublevel, self._sublevel, self._sublevel, self._rows, self._cone)()
         if draw.chance(0.7 if fate == "infeasible" else 0.4):
             self._equations()
@@ -70,7 +73,9 @@ class Block(Arguments):
         data = draw.signed(x.shape), draw.signed(x.shape)
         if kind == "pull":
             target = self.datum(*(np.round(each.point + 1.5 * move, 2) for move in data), 1 if first else 0.5)
-            self.terms.append(draw.between(0.5, 2) * cp.sum_squares(x - target))
+            weight = draw.between(0.5, 2)
+            self.terms.append(weight * cp.sum_squares(x - target))
+            self.pulls.append(2 * weight * (x - target))
             return
         self.terms.append(cp.sum(cp.multiply(self.datum(*data, 1 if first else 0.5), x)))
         if kind == "ball":

@@ -7,11 +7,10 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import numpy as np
-
 from .disguises import TRICKS
 from .families import FAMILIES, family_of, model, run
 from .outcomes import CRASH, FALSE, RIGHT, VERDICTS, Verdict
+from .printing import description
 
 
 def main():
@@ -34,8 +33,9 @@ def main():
 
 
 def timed(seed, without):
-    start = time.perf_counter()
-    return seed, run(seed, without), time.perf_counter() - start
+    """With the processor's time, which is what a model costs however busy the machine is."""
+    start = time.process_time()
+    return seed, run(seed, without), time.process_time() - start
 
 
 def tally(results):
@@ -56,15 +56,11 @@ def tally(results):
 
 def show(seed, without):
     """Prints the model and checks it. A crash ends with its traceback."""
-    np.set_printoptions(linewidth=160)
     warnings.simplefilter("ignore")
     shown = model(seed, without)
     problem = shown.problem
-    print(f"seed {seed}, of the family {family_of(seed)}, with the tricks {sorted(shown.tricks)}", problem, sep="\n")
-    for leaf in problem.variables() + problem.parameters():
-        attributes = {name: value for name, value in leaf.attributes.items() if value}
-        print(f"{leaf.name()} has the shape {leaf.shape}, the attributes {attributes} and the value {leaf.value}")
-    print(*shown.facts(), sep="\n")
+    print(f"Seed {seed} is of the family {family_of(seed)}, with the tricks {sorted(shown.tricks)}.")
+    print(*description(shown), sep="\n")
     verdict, reason = RIGHT, ""
     try:
         shown.check()

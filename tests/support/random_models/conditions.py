@@ -17,7 +17,8 @@ def complementarity(statements, draw):
             conditions.append(_condition(each, k, spelling, draw))
             units = np.broadcast_to(each.units[k], group.shape)
             for entry in np.flatnonzero(each.system.lower[group] == each.system.upper[group]):
-                fixed.append(each.variables[k][entry] == units[entry] * each.datum("lower")[group[entry]])
+                level = units[entry] * each.datum("lower")[group[entry]]
+                fixed.append(each.noted("fixed", each.variables[k][entry] == level))
     conditions = [conditions[k] for k in draw.rng.permutation(len(conditions))]
     if draw.chance(0.3):
         conditions = {f"condition{k}": condition for k, condition in enumerate(conditions)}
@@ -49,10 +50,12 @@ def _condition(statement, k, spelling, draw):
     unit = disguise.row_unit(variable.shape)
     left, right = times(unit, left), times(unit, right)
     if spelling == "mixed":
-        return fm.perp(left - right, variable)
+        return _perp(statement, left - right, variable)
     if spelling in ("bare", "equation"):
         equation = draw.choice(left == right, -left == -right)
-        return equation if spelling == "bare" else fm.perp(*draw.choice((equation, variable), (variable, equation)))
+        if spelling == "bare":
+            return statement.noted("equation", equation)
+        return _perp(statement, *draw.choice((equation, variable), (variable, equation)))
     lower, upper = statement.limits(k)
     entry, limit = variable, (upper if lower is None else lower)
     if spelling == "general":
@@ -61,4 +64,9 @@ def _condition(statement, k, spelling, draw):
         pair = draw.choice(left <= right, -left >= -right), entry <= limit
     else:
         pair = draw.choice(left >= right, -left <= -right), entry >= limit
-    return fm.perp(*draw.choice(pair, pair, pair[::-1]))
+    return _perp(statement, *draw.choice(pair, pair, pair[::-1]))
+
+
+def _perp(statement, first, second):
+    statement.written.append((first, "perp", second))
+    return fm.perp(first, second)

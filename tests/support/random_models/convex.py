@@ -3,9 +3,12 @@
 import cvxpy as cp
 import numpy as np
 
+import fbhf_model as fm
+
 from .blocks import Block
 from .disguises import Disguise, block_sizes, times
 from .outcomes import ALLOWED, FALSE, UNDECIDED, Verdict, require_status, status_of
+from .printing import numbers
 from .reference import Reference
 
 
@@ -27,20 +30,23 @@ class ConvexModel:
             disguise = Disguise(draw.branch(20 + k), self.tricks, size)
             self.blocks.append(Block(draw.branch(k), disguise, name, plain, **plan))
             self.references.append(Reference(plain))
-        cost = sum(times(block.disguise.objective_unit, sum(block.terms)) for block in self.blocks)
         self.sign = draw.choice(1, 1, -1)
-        objective = cp.Minimize(cost) if self.sign > 0 else cp.Maximize(-cost)
-        self.problem = cp.Problem(objective, [each for block in self.blocks for each in block.constraints])
+        self.constraints = [each for block in self.blocks for each in block.constraints]
+        self.problem = self._stated()
         for block in self.blocks:
             for each in block.unknowns:
                 block.disguise.start(each.variable, each.unit)
+
+    def _stated(self):
+        cost = sum(times(block.disguise.objective_unit, sum(block.terms)) for block in self.blocks)
+        return cp.Problem(cp.Minimize(cost) if self.sign > 0 else cp.Maximize(-cost), self.constraints)
 
     def check(self):
         for number in range(self.solves):
             self.check_solve(number)
 
     def check_solve(self, number):
-        """Gives the parameters their values for that solve, solves, and gives the planted status."""
+        """Gives the parameters their values for that solve, solves, and checks the result."""
         for block, reference in zip(self.blocks, self.references):
             for parameter, values in block.parameters.items():
                 parameter.value = values[number]
@@ -57,13 +63,14 @@ class ConvexModel:
         try:
             return status_of(self.problem, **self.options)
         except Exception:
-            if "solver" in self.options:
+            # On these paths CVXPY's own reductions run first, and they have faults of their own.
+            if "solver" in self.options or any(each.is_complex() for each in self.problem.variables()):
                 self._require_cone_form()
             raise
 
     def _require_cone_form(self):
         try:
-            cp.Problem(self.problem.objective, self.problem.constraints).get_problem_data(cp.CLARABEL)
+            self._stated().get_problem_data(cp.CLARABEL)
         except Exception as error:
             raise Verdict(UNDECIDED, f"CVXPY cannot compile it for any solver: {error!r}") from error
 
@@ -75,10 +82,31 @@ class ConvexModel:
             raise Verdict(FALSE, f"the value is {value:.8g}, for {expected:.8g}")
 
     def facts(self):
-        """What a reader needs beside the problem itself."""
-        yield f"solved with {self.options}, {self.solves} time(s)"
+        yield f"It is solved {self.solves} time(s), with {self.options}. The sign of the objective is {self.sign}."
         for block, reference in zip(self.blocks, self.references):
-            yield f"block {block.name} has size {block.disguise.size:g}, and is planted {block.statuses}"
-            yield from (f"{each.variable.name()} has the unit {each.unit}" for each in block.unknowns)
-            yield from (f"{each.name()} is later {values[1]}" for each, values in block.parameters.items())
-            yield f"its plain twin is\n{reference.problem}"
+            unit = block.disguise.objective_unit
+            yield f"Block {block.name} is planted {block.statuses}. Its costs are multiplied by {unit:.12g}."
+            yield from (f"  {each.variable.name()} has the unit {numbers(each.unit)}" for each in block.unknowns)
+            yield from (f"  {each.name()} is later {numbers(later)}" for each, (_, later) in block.parameters.items())
+            for title, twin in (("", block), ("plain ", reference.block)):
+                yield from ((f"  {title}cost", term) for term in twin.terms)
+                yield from ((f"  {title}constraint", constraint) for constraint in twin.constraints)
+
+
+class PenalisedInequality(ConvexModel):
+    """A strongly convex problem as a variational inequality: the pulls are its operator, the rest its penalty."""
+
+    def __init__(self, draw, tricks):
+        super().__init__(draw, tricks, {}, unique=True)
+
+    def _stated(self):
+        operators, variables, penalty = [], [], cp.Constant(0)
+        for block in self.blocks:
+            unit = block.disguise.objective_unit
+            operators += [times(unit / each.unit, pull) for each, pull in zip(block.unknowns, block.pulls)]
+            variables += [each.variable for each in block.unknowns]
+            penalty = sum((times(unit, term) for term in block.terms[len(block.pulls) :]), penalty)
+        return fm.VariationalInequality(operators, variables, self.constraints, penalty=penalty)
+
+    def _require_value(self, allowed):
+        """It has none."""

@@ -1,11 +1,14 @@
 """Random equilibrium problems, checked against a planted solution and a residual in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .conditions import complementarity
 from .disguises import Disguise, block_sizes
 from .outcomes import ALLOWED, FALSE, SECONDS_IF_HOPELESS, Verdict, require_status, status_of
 from .planting import hopeless_system, random_system
+from .printing import numbers
 from .statements import Statement, game, inequality, saddle
 
 FORMS = {"inequality": inequality, "complementarity": complementarity, "saddle": saddle, "game": game}
@@ -43,16 +46,22 @@ class EquilibriumModel:
         self.check_solve()
         if self.solves == 2:
             for each in self.statements:
-                each.move_to(each.system.planted(self.draw, strict=False))
+                each.move_to(self._changed(each.system))
             self.check_solve()
+
+    def _changed(self, system):
+        """The system with another solution. After a small change, the last solution nearly passes."""
+        if self.monotonicity == "strong" and self.draw.chance(0.5):
+            return replace(system, q=system.q * (1 + self.draw.signed(len(system.q)) / 100), x=None)
+        return system.planted(self.draw, strict=False)
 
     def check_solve(self):
         status = status_of(self.problem)
         require_status(status, ["optimal"])
         for each in self.statements:
             x, y = each.solution()
-            residual, distance = each.system.residual(x, y), np.abs(x - each.system.x).max()
-            if residual > ALLOWED[status]:
+            distance = 0 if each.system.x is None else np.abs(x - each.system.x).max()
+            if (residual := each.system.residual(x, y)) > ALLOWED[status]:
                 raise Verdict(FALSE, f"block {each.name} is {status} with a residual of {residual:.2g}")
             if self.monotonicity == "strong" and distance > CONDITIONING * ALLOWED[status]:
                 raise Verdict(FALSE, f"block {each.name} is {status} at {distance:.2g} from its only solution")
@@ -64,8 +73,9 @@ class EquilibriumModel:
             require_status(status, ["infeasible", "unbounded"])
 
     def facts(self):
-        """What a reader needs beside the problem itself."""
-        yield f"monotonicity: {self.monotonicity}; solved {self.solves} time(s)"
+        yield f"It is solved {self.solves} time(s). Where it has a solution, its monotonicity is {self.monotonicity}."
         for each in self.statements:
-            yield f"block {each.name} has size {each.disguise.size:g} and the units {each.units}"
-            yield "it has no solution" if each.system.x is None else f"in plain units, {each.system.x} solves it"
+            solution = "no solution" if each.system.x is None else f"the solution {numbers(each.system.x)}"
+            yield f"Block {each.name} has {solution} in plain units."
+            yield from (f"  {x.name()} has the unit {numbers(unit)}" for x, unit in zip(each.variables, each.units))
+            yield from ((" ", *line) for line in each.written)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .convex import ConvexModel
+from .convex import ConvexModel, PenalisedInequality
 from .derivatives import ConvexDerivative, EquilibriumDerivative
 from .disguises import some_tricks
 from .draws import Draw
@@ -18,6 +18,7 @@ FAMILIES = {
     "method": partial(ConvexModel, options={"method": "fbhf"}),
     "solver": partial(ConvexModel, options={"solver": "FBHF"}),
     "inequality": partial(EquilibriumModel, form="inequality"),
+    "penalised": PenalisedInequality,
     "complementarity": partial(EquilibriumModel, form="complementarity"),
     "saddle": partial(EquilibriumModel, form="saddle"),
     "game": partial(EquilibriumModel, form="game"),
@@ -26,7 +27,7 @@ FAMILIES = {
 }
 # The families take turns, and those with the most variety come more often.
 TURNS = [*FAMILIES, "method", "method", "complementarity", "method", "solver", "complementarity"]
-TURNS += ["inequality", "equilibrium-derivative"]
+TURNS += ["equilibrium-derivative"]
 
 
 def family_of(seed):

@@ -1,5 +1,6 @@
 """What can become of a model, and the one call to `solve()` that every check goes through."""
 
+from functools import cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ TOLERANCE = 1e-4
 # What each status allows. `optimal_inaccurate` promises only 100 times `tol`.
 ALLOWED = {"optimal": TOLERANCE, "optimal_inaccurate": 100 * TOLERANCE}
 # A model takes some hundredths of a second, so one that takes this long has stalled.
-SECONDS = 2.0
+SECONDS = 1.5
 # With no solution and no certificate a solve uses all its time. False answers come early.
 SECONDS_IF_HOPELESS = 0.25
 
@@ -31,11 +32,24 @@ class Verdict(Exception):
         self.outcome = Outcome(verdict, reason)
 
 
+@cache
+def _warm_up():
+    """A process's first solve loads the kernels, which would use up a model's time."""
+    x = cp.Variable(2)
+    cp.Problem(cp.Minimize(cp.norm(x - 1) + cp.sum(cp.exp(x))), [cp.sum(x) == 1]).solve(method="fbhf")
+
+
 def status_of(problem, **options):
     """Solves, and gives the status. An honest error counts as `user_limit`."""
+    _warm_up()
     try:
         problem.solve(**{"time_limit": SECONDS} | options)
     except (cp.SolverError, fm.NotMonotoneError):
+        return "user_limit"
+    except fm.ModelError as error:
+        # Asking for a start at which the operator is finite is honest too. No other refusal is.
+        if "start that was tried" not in str(error):
+            raise
         return "user_limit"
     return problem.status
 

@@ -20,7 +20,12 @@ class Statement:
                 self.parameters[datum] = cp.Parameter(value.shape, f"{name}_{datum}", nonneg=datum == "weight")
                 self.parameters[datum].value = value
         self.units = [disguise.variable_unit(group.shape) for group in system.groups]
-        self.variables, self.rows = [], []
+        self.variables, self.rows, self.written = [], [], []
+
+    def noted(self, title, item):
+        """The expression or constraint, which is also kept for printing."""
+        self.written.append((title, item))
+        return item
 
     def datum(self, name):
         return self.parameters.get(name, getattr(self.system, name))
@@ -66,7 +71,8 @@ class Statement:
         return constraints
 
     def declare_somehow(self):
-        return self.declare([self.draw.chance(0.7) for _ in self.system.groups])
+        constraints = self.declare([self.draw.chance(0.7) for _ in self.system.groups])
+        return [[self.noted("limit", limit) for limit in own] for own in constraints]
 
     def _weighted(self, expressions):
         weight = self.parameters.get("weight")
@@ -116,7 +122,8 @@ class Statement:
         unit = self.disguise.row_unit(left.shape)
         left, right = times(unit, left), times(unit, right)
         constraint = left == right if equal else self.draw.choice(left <= right, -left >= -right)
-        self.rows.append((constraint, sources, weights.T * unit / self.disguise.objective_unit))
+        to_sources = weights.T * unit / self.disguise.objective_unit
+        self.rows.append((self.noted("constraint", constraint), sources, to_sources))
 
     def solution(self):
         """The product's point and multipliers, in plain units. An implied row's goes to its sources."""
@@ -137,7 +144,7 @@ def inequality(statements, draw):
         variables += each.variables
         for k, unit in enumerate(each.units):
             left, right = each.sides(k)
-            operators.append(times(each.disguise.objective_unit / unit, left - right))
+            operators.append(each.noted("operator", times(each.disguise.objective_unit / unit, left - right)))
     if constraints and draw.chance(0.2):
         return fm.Inclusion(operators, variables, [fm.normal_cone(constraints)])
     return fm.VariationalInequality(operators, variables, constraints)
@@ -147,7 +154,8 @@ def saddle(statements, draw):
     functions, constraints = [], []
     for each in statements:
         constraints += sum(each.declare_somehow(), []) + each.constraints(separate=True)
-        functions.append(times(each.disguise.objective_unit, each.cost(0) - each.cost(1, coupled=False)))
+        function = times(each.disguise.objective_unit, each.cost(0) - each.cost(1, coupled=False))
+        functions.append(each.noted("function", function))
     minimize, maximize = zip(*(each.variables for each in statements))
     return fm.SaddlePointProblem(sum(functions), list(minimize), list(maximize), constraints)
 
@@ -158,7 +166,7 @@ def game(statements, draw):
         for k, own in enumerate(each.declare_somehow()):
             # A shared constraint has one price, so only without any may the players' units differ.
             unit = each.disguise.objective_unit if len(each.system.A) else each.disguise.row_unit()
-            cost = times(unit, each.cost(k))
+            cost = each.noted("cost", times(unit, each.cost(k)))
             players.append(fm.Player(draw.choice(cp.Minimize(cost), cp.Maximize(-cost)), each.variables[k], own))
         shared += each.constraints()
     return fm.NashGame(players, shared=shared)

@@ -24,14 +24,20 @@ class Unknown:
 
     def __post_init__(self):
         self.expression = times(1 / self.unit, self.variable)
+        if self.variable.is_complex():
+            self.expression = cp.hstack([cp.real(self.expression), cp.imag(self.expression)])
 
     def plain_value(self):
         value = self.variable.value_sparse if self.variable.sparse_idx is not None else self.variable.value
+        if self.variable.is_complex():
+            value = np.concatenate([value.real, value.imag])
         return (value.toarray() if sp.issparse(value) else value) / self.unit
 
 
-def unknown(draw, disguise, name, plain):
+def unknown(draw, disguise, name, plain, real):
     """A random variable, and a point strictly inside its set."""
+    if not real and draw.chance(0.03):
+        return _complex(draw, disguise, name, plain)
     if draw.chance(0.25):
         return _structured(draw, disguise, name, plain)
     kind, shape = draw.choice(*ENTRYWISE), draw.choice((), (2,), (3,), (3,), (4,), (2, 2), (2, 3), (2, 1, 2))
@@ -51,6 +57,12 @@ def unknown(draw, disguise, name, plain):
         return Unknown(kind, point, variable, unit, constraints)
     attributes = {kind: True} if sign else {"bounds": [lower, upper]}
     return Unknown(kind, point, cp.Variable(shape, name=name, **attributes), unit, [])
+
+
+def _complex(draw, disguise, name, plain):
+    """Its real and imaginary parts, end to end, are the plain twin's real variable."""
+    variable = cp.Variable(4, name=name) if plain else cp.Variable(2, name=name, complex=True)
+    return Unknown("complex", draw.signed(4), variable, disguise.variable_unit(), [])
 
 
 def _structured(draw, disguise, name, plain):

@@ -1,0 +1,40 @@
+"""Seeded random models get no false status, value or derivative. `--random-models N` runs more of them."""
+
+import pytest
+
+from random_models import family_of, model, run
+from random_models.families import TURNS
+from random_models.outcomes import CRASH, FALSE, UNDECIDED, UNSOLVED
+from random_models.printing import description
+
+# Enough seeds for a share to mean something, and few enough to spread over the workers.
+BATCH = 100
+# A few in a hundred are too badly scaled to solve in the time. Kernels that are still compiling add some.
+MOST_UNSOLVED = 0.1
+# Beyond this the generator would be checking too little.
+MOST_UNDECIDED = 0.06
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def pytest_generate_tests(metafunc):
+    if "seeds" in metafunc.fixturenames:
+        firsts = range(0, metafunc.config.getoption("--random-models"), BATCH)
+        metafunc.parametrize("seeds", [range(first, first + BATCH) for first in firsts], ids=str)
+
+
+def test_no_answer_is_false(seeds):
+    outcomes = {seed: run(seed) for seed in seeds}
+
+    def those(*verdicts):
+        return [f"{seed}, {family_of(seed)}: {o.reason}" for seed, o in outcomes.items() if o.verdict in verdicts]
+
+    assert not those(FALSE, CRASH), "\n".join(those(FALSE, CRASH))
+    assert len(those(UNSOLVED)) <= MOST_UNSOLVED * len(seeds), "\n".join(those(UNSOLVED))
+    assert len(those(UNDECIDED)) <= MOST_UNDECIDED * len(seeds), "\n".join(those(UNDECIDED))
+
+
+def test_a_model_depends_on_its_seed_alone():
+    seeds = range(len(TURNS))
+    forwards = [description(model(seed)) for seed in seeds]
+    assert [description(model(seed)) for seed in reversed(seeds)] == forwards[::-1]
