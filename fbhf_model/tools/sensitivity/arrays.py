@@ -45,12 +45,16 @@ def as_direction(parameter: cp.Parameter, change: Any) -> Any:
     return _allowed(parameter, as_array(change, parameter.shape, what))
 
 
-def random_direction(parameter: cp.Parameter, generator: np.random.Generator) -> Any:
-    if not _is_sparse(parameter):
-        return _allowed(parameter, generator.standard_normal(parameter.shape))
-    direction = _pattern(parameter)
-    direction.data = generator.standard_normal(direction.nnz)
-    return direction
+def random_direction(
+    parameter: cp.Parameter, value: Any, generator: np.random.Generator, at_zero: float
+) -> Any:
+    """Each entry moves at about its own size, so that units do not matter, or at `at_zero` if it has none."""
+    pattern = _pattern(parameter) if _is_sparse(parameter) else None
+    sizes = np.abs(dense(value) if pattern is None else np.ravel(sp.csr_array(value)[pattern.nonzero()]))
+    change = generator.standard_normal(sizes.shape) * np.where((sizes > 0) & (sizes < np.inf), sizes, at_zero)
+    if pattern is None:
+        return _allowed(parameter, np.asarray(change))
+    return sp.csr_array((change, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
 def as_gradient(parameter: cp.Parameter, parts: list[Any]) -> Any:

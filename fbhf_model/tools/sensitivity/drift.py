@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from fbhf_solvers.algorithm.solution_point import Point
 from fbhf_solvers.resolvents import L1Ball, L2Ball, NuclearBall, PiecewiseLinear
 from fbhf_solvers.resolvents.resolvent import Resolvent
 from fbhf_solvers.runtime.arrays import Vector, peak
@@ -28,13 +29,20 @@ BALLS = (L1Ball, L2Ball, NuclearBall)
 
 
 class Drift:
-    """At the point x, with the rows' multipliers y and the resolvents' steps."""
+    """At a solution, with the resolvents' steps."""
 
-    def __init__(self, snapshot: Snapshot, x: Vector, y: Vector, steps: Vector) -> None:
-        self._snapshot, self._graph, self.leaves = snapshot, Graph(), Leaves(snapshot.parameters)
-        graph, self._point, self._rows = self._graph, Vertex(x, POINT), y.size
+    def __init__(self, snapshot: Snapshot, point: Point, steps: Vector) -> None:
+        x, y = point.x, point.y
+        self._snapshot, self.leaves = snapshot, Leaves(snapshot.parameters)
+        # The operator's slopes in x are the backend's. They are followed here only if there may be a kink to find.
+        for reach in (0, POINT):
+            self.graph, self._in_operator = Graph(), Vertex(x, reach)
+            trees = Trees(self.graph, self.leaves, snapshot.layout, self._in_operator)
+            self._operator = self._operator_vertex(trees, x)
+            if not trees.may_have_kink:
+                break
+        graph, self._point, self._rows = self.graph, Vertex(x, POINT), y.size
         self._recorded = recorded = Recorded(snapshot, graph, self.leaves, self._point)
-        self._operator = self._operator_vertex(x)
         arguments, slopes, shifts, places = [], [], [], [np.zeros(0, np.intp)]
         for piece, place in snapshot.places.items():
             if _follows_parameters(piece):
@@ -57,13 +65,11 @@ class Drift:
         self._places = np.concatenate(places)
         self._multipliers = graph.pull({self._u: self._y.value}, POINT)
 
-    def _operator_vertex(self, x: Vector) -> Vertex:
-        snapshot, graph = self._snapshot, self._graph
-        trees = Trees(graph, self.leaves, snapshot.layout, Vertex(x))
+    def _operator_vertex(self, trees: Trees, x: Vector) -> Vertex:
+        snapshot, graph = self._snapshot, self.graph
         vertices = [
             (trees.vertex(operator), selected(target)) for operator, target in snapshot.model.operators
         ]
-        self.kinks = trees.kinks
         vertices = [(vertex, picked) for vertex, picked in vertices if vertex.reach]
         if not vertices:
             return Vertex(x)
@@ -76,23 +82,23 @@ class Drift:
 
     def _held(self, vertex: Vertex) -> Vertex:
         """The same, as a function of the parameters alone."""
-        return self._graph.step(vertex.value, (vertex,), lambda t: t[0], lambda w, _: w, PARAMETERS)
+        return self.graph.step(vertex.value, (vertex,), lambda t: t[0], lambda w, _: w, PARAMETERS)
 
     def _weights(self, piece: Piece, u: Vertex) -> Vertex:
         return self._recorded.vertex(piece.data[0])
 
     def _product(self, piece: Piece, u: Vertex) -> Vertex:
-        return self._graph.product(MATMUL, self._recorded.vertex(piece.data[0]), u)
+        return self.graph.product(MATMUL, self._recorded.vertex(piece.data[0]), u)
 
     def _field(self, use: Any, u: Vertex) -> Vertex:
         of_data = self._recorded.call(lambda *data: use.kind.make(*data).value(u.value), use.data)
         field = use.kind.make(*map(self._snapshot.value, use.data))
-        of_argument = self._graph.sloped(np.zeros(u.value.size), (u,), lambda _: field.jacobian(u.value))
-        return self._graph.total([of_data, of_argument])
+        of_argument = self.graph.sloped(np.zeros(u.value.size), (u,), lambda _: field.jacobian(u.value))
+        return self.graph.total([of_data, of_argument])
 
     def _motion(self, piece: Piece, u: Vector, y: Vector, steps: Vector) -> tuple[Vertex, Vertex]:
         """A way for the pair (u, y) to follow the term's graph as its data move. A corner stays a corner."""
-        graph, still = self._graph, (Vertex(u), Vertex(y))
+        graph, still = self.graph, (Vertex(u), Vertex(y))
         if not isinstance(piece, Use) or not any(map(is_live, piece.data)):
             return still
         data = [self._snapshot.value(item) for item in piece.data]
@@ -119,15 +125,12 @@ class Drift:
         groups = np.arange(value.size) if groups is None else groups
         sizes = datum.value[groups]
         rates = np.where(sizes > 0, value / sizes, at_zero)
-        return self._graph.sloped(value, (self._graph.picked(datum, groups, value.shape),), lambda _: rates)
+        return self.graph.sloped(value, (self.graph.picked(datum, groups, value.shape),), lambda _: rates)
 
-    def forward(self, changes: Mapping[cp.Parameter, Any]) -> tuple[Vector, Vector, Vector]:
-        """r, s, and the part of the multipliers' change that the linearisation leaves out."""
-        graph, moved = (
-            self._graph,
-            {self.leaves[p]: change for p, change in changes.items() if p in self.leaves},
-        )
-        tangents = graph.push(moved, PARAMETERS)
+    def forward(self, changes: Mapping[cp.Parameter, Any]) -> tuple[Vector, Vector]:
+        """(r, s), and the part of (dx, dy) that the linearisation leaves out."""
+        graph = self.graph
+        tangents = graph.push(self.leaves.moved(changes), PARAMETERS)
         weights = graph.bent(self._multipliers, tangents, POINT)
         shift, carried = np.zeros(self._rows), np.zeros(self._rows)
         if self._y in tangents:
@@ -135,18 +138,24 @@ class Drift:
             carried[self._places] = tangents[self._y][: self._places.size]
         shift[self._places] = tangents.get(self._shift, 0.0)
         drift = np.zeros(self._point.value.size) + tangents.get(self._operator, 0.0)
-        return drift + graph.pull(weights, POINT).get(self._point, 0.0), shift, carried
+        drift += graph.pull(weights, POINT).get(self._point, 0.0)
+        return np.concatenate([drift, shift]), np.concatenate([np.zeros(drift.size), carried])
 
-    def backward(self, on_drift: Vector, on_shift: Vector, on_carried: Vector) -> dict[cp.Parameter, Any]:
-        """The transpose of `forward`. It leaves out the parameters that have no effect."""
-        graph = self._graph
+    def pushed(self, dz: Vector, changes: Mapping[cp.Parameter, Any]) -> Sweep:
+        """How every vertex moves if the solution does too."""
+        moved = dict.fromkeys((self._point, self._in_operator), dz[: self._point.value.size])
+        return self.graph.push({**moved, **self.leaves.moved(changes)}, POINT | PARAMETERS)
+
+    def pulled(self, on_change: Vector, on_z: Vector, reach: int = PARAMETERS) -> Sweep:
+        """The transpose of `forward`."""
+        graph, n = self.graph, self._point.value.size
+        on_drift, on_shift, on_carried = on_change[:n], on_change[n:], on_z[n:]
         tangents = graph.push({self._point: on_drift}, POINT)
         weights: Sweep = graph.bent(self._multipliers, tangents, PARAMETERS)
         on_slopes = np.zeros(self._y.value.size) + tangents.get(self._u, 0.0)
         on_slopes[: self._places.size] += on_carried[self._places]
         weights.update({self._y: on_slopes, self._shift: on_shift[self._places], self._operator: on_drift})
-        graph.pull(weights, PARAMETERS)
-        return {parameter: weights[vertex] for parameter, vertex in self.leaves.items() if vertex in weights}
+        return graph.pull(weights, reach)
 
 
 def _follows_parameters(piece: Piece) -> bool:

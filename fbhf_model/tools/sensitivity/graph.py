@@ -65,6 +65,8 @@ def add_to(sweep: Sweep, vertex: Vertex, amount: Any) -> None:
 class Graph:
     def __init__(self) -> None:
         self._vertices: list[Vertex] = []
+        self.rough: list[Any] = []
+        """The steps that may be on a kink, or were found to have no slope."""
 
     def step(self, value: Any, arguments: Sequence[Vertex], push: Any, pull: Any, reach: int = -1) -> Vertex:
         """The result depends on what its arguments do, as far as that is within `reach`."""

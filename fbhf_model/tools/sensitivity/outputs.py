@@ -15,12 +15,13 @@ from ...compiler.convex.convex_terms import Dual, Use
 from ...expressions.building import spread, stacked
 from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
+from ...expressions.given_values import Multiplier
 from ...expressions.printing import label
 from ...expressions.values import dense
-from ...expressions.walking import parameters_of
+from ...expressions.walking import parameters_of, subexpressions
+from .atom_slopes import checked_slope
 from .drift import BALLS
-from .graph import PARAMETERS, POINT, Graph, Vertex, flat
-from .slopes import slope_of
+from .graph import PARAMETERS, POINT, Graph, Sweep, Vertex, flat
 from .snapshot import conditions_of
 from .solution import Solution
 from .trees import Leaves, Trees
@@ -29,34 +30,39 @@ from .trees import Leaves, Trees
 class Outputs:
     def __init__(self, solution: Solution, point: Point) -> None:
         self._problem, self._snapshot = solution
-        self._graph, self.leaves = Graph(), Leaves(self._snapshot.parameters)
+        self.graph, self.leaves = Graph(), Leaves(self._snapshot.parameters)
         self._x, self._y, self._u = Vertex(point.x, POINT), Vertex(point.y, POINT), point.u
-        self._trees = Trees(self._graph, self.leaves, self._snapshot.layout, self._x)
+        self._trees = Trees(self.graph, self.leaves, self._snapshot.layout, self._x)
 
     def vertex(self, item: Any) -> Vertex:
         if isinstance(item, cp.Constraint):
             return self._multiplier(item)
         if not isinstance(item, cp.Expression) or item.is_complex():
             raise ModelError(f"Expected a variable, a real expression or a constraint, not {label(item)}.")
+        for node in subexpressions([item]) if item.args else ():
+            if (
+                isinstance(node, Multiplier) and node.args[0] not in self._snapshot.layout
+            ):  # which only `item` holds
+                read = self._multiplier(node.constraint)
+                self._trees.give(node, self.graph.picked(read, np.arange(node.size), node.shape))
         vertex = self._trees.vertex(item)
         if np.isnan(dense(vertex.value)).any():
             raise ModelError(f"{label(item)} is undefined at the solution.")
         return vertex
 
-    def forward(self, vertex: Vertex, dx: Vector, dy: Vector, changes: Mapping[cp.Parameter, Any]) -> Any:
-        moved = {self.leaves[p]: change for p, change in changes.items() if p in self.leaves}
-        tangents = self._graph.push({self._x: dx, self._y: dy, **moved}, POINT | PARAMETERS)
-        return dense(tangents.get(vertex, np.zeros(vertex.value.shape)))
+    def pushed(self, dz: Vector, changes: Mapping[cp.Parameter, Any]) -> Sweep:
+        dx, dy = np.split(dz, [self._x.value.size])
+        return self.graph.push({self._x: dx, self._y: dy, **self.leaves.moved(changes)}, POINT | PARAMETERS)
 
-    def backward(self, weights: dict[Vertex, Any]) -> tuple[Vector, Vector, dict[cp.Parameter, Any]]:
-        """The weights on dx, on dy, and on the parameters themselves."""
-        found = self._graph.pull(dict(weights), POINT | PARAMETERS)
-        on_x, on_y = (np.zeros(vertex.value.size) + found.get(vertex, 0.0) for vertex in (self._x, self._y))
-        return (
-            on_x,
-            on_y,
-            {parameter: found[vertex] for parameter, vertex in self.leaves.items() if vertex in found},
-        )
+    def forward(self, vertex: Vertex, dz: Vector, changes: Mapping[cp.Parameter, Any]) -> Any:
+        return dense(self.pushed(dz, changes).get(vertex, np.zeros(vertex.value.shape)))
+
+    def pulled(self, weights: Sweep) -> Sweep:
+        return self.graph.pull(dict(weights), POINT | PARAMETERS)
+
+    def on_unknowns(self, pulled: Sweep) -> Vector:
+        """The weights on (dx, dy)."""
+        return np.concatenate([np.zeros(v.value.size) + pulled.get(v, 0.0) for v in (self._x, self._y)])
 
     def _multiplier(self, constraint: cp.Constraint) -> Vertex:
         dual = self._snapshot.duals.get(id(constraint))
@@ -77,7 +83,7 @@ class Outputs:
 
     def _read(self, dual: Dual) -> Vertex:
         """The compiler's own reading of the multiplier from those of the rows, differenced."""
-        snapshot, graph, constraint = self._snapshot, self._graph, dual.constraint
+        snapshot, graph, constraint = self._snapshot, self.graph, dual.constraint
         rows = np.concatenate([np.r_[snapshot.places[piece]] for piece in dual.pieces])
         vertices = [graph.picked(self._y, rows, rows.shape)]
         first = dual.pieces[0]
@@ -89,6 +95,9 @@ class Outputs:
         def read(*arguments: Any) -> Any:
             return _as_stored(constraint, dual.read(*arguments)) / scale
 
+        def name() -> str:
+            return f"The multiplier of {label(constraint)}"
+
         def slope(position: int) -> Any:
             if (
                 not position
@@ -98,14 +107,14 @@ class Outputs:
                 return _of_dual_norm(ball, self._u[rows], values[0], value)
             if position < len(values):
                 with snapshot.replayed():
-                    return slope_of(read, values, position)
+                    return checked_slope(read, values, position, name)
             parameter = parameters[position - len(values)]
 
             def at(value: Any) -> Any:
                 with snapshot.replayed(parameter, value):
                     return read(*values)
 
-            return slope_of(at, [dense(snapshot.parameters[parameter])], 0)
+            return checked_slope(at, [dense(snapshot.parameters[parameter])], 0, name)
 
         # Only a nonlinear constraint's multiplier is divided by data.
         parameters = [] if all(map(Survey().is_affine, constraint.args)) else parameters_of(constraint)

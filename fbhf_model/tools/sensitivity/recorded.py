@@ -15,9 +15,9 @@ from ...compiler.affine.entries import Entries
 from ...compiler.affine.extraction import Form
 from ...compiler.affine.parametric import Live, is_live
 from ...expressions.values import dense
+from .atom_slopes import checked_slope
 from .bilinear import MATMUL, MULTIPLY
 from .graph import Graph, Vertex
-from .slopes import slope_of
 from .snapshot import Snapshot
 from .trees import Leaves, Trees, root, with_mirror
 
@@ -76,9 +76,11 @@ class Recorded:
 
         values = [dense(snapshot.value(item)) for item in arrays]
         vertices = [self.vertex(item) for item in arrays]
-        return self._graph.sloped(
-            dense(of_arrays(*values)), vertices, lambda k: slope_of(of_arrays, values, k)
-        )
+
+        def slope(position: int) -> Any:
+            return checked_slope(of_arrays, values, position, lambda: snapshot.name_of(arrays[position]))
+
+        return self._graph.sloped(dense(of_arrays(*values)), vertices, slope)
 
 
 def _picked(graph: Graph, vertex: Any, _: Any, whole: Live, key: Any) -> Vertex:

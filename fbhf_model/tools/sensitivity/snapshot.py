@@ -31,6 +31,7 @@ from ...expressions.errors import ModelError
 from ...expressions.walking import parameters_of
 from ...solving.session import Session
 from ...solving.starts import LastSolve
+from .atom_slopes import with_checked_slopes
 
 
 def last_solve(session: Session) -> tuple[Compiled, LastSolve, bool] | None:
@@ -109,9 +110,14 @@ class Snapshot:
         """The parameters for whose values the compiler dropped a term."""
         return self._behind(lambda function, decision: function is np.equal and decision.any())
 
-    def _behind(self, test: Callable[[Any, Any], bool]) -> set[cp.Parameter]:
-        """The parameters on which those of the compiler's decisions rest that pass the test."""
-        behind = set()
+    def name_of(self, item: Live) -> str:
+        """For a message about a recorded value."""
+        names = sorted(parameter.name() for parameter in self._behind(lambda *_: False, item))
+        return f"The term that holds {', '.join(names)}"
+
+    def _behind(self, test: Callable[[Any, Any], bool], *items: Live) -> set[cp.Parameter]:
+        """The parameters behind these recorded values, and behind the compiler's decisions that pass the test."""
+        behind = set(items)
         for result, function, _, sources, decision in reversed(self._record):
             if result in behind or (result is None and test(function, decision)):
                 behind.update(sources)
@@ -166,7 +172,8 @@ class Snapshot:
         b[: equality.size][unlimited] = 0.0
         if equality.size:
             resolvents.insert(0, Box(np.where(equality, 0.0, -np.inf), np.where(unlimited, np.inf, 0.0)))
-        problem = replace(compiled.problem, direct=(), K=A, b=b, composed=tuple(resolvents))
+        terms = tuple(replace(t, field=with_checked_slopes(t.field, t.label)) for t in compiled.problem.terms)
+        problem = replace(compiled.problem, terms=terms, direct=(), K=A, b=b, composed=tuple(resolvents))
         operator = compiled.operator
         if operator is None or operator._correction is None:
             return problem

@@ -10,7 +10,7 @@ from fbhf_solvers.problem.options import Options
 from fbhf_solvers.runtime.arrays import peak
 
 from ...compiler.compiled import Compiled
-from ...expressions.cvxpy_internals import dense_value, save_value, values_kept
+from ...expressions.cvxpy_internals import dense_value, save_value, sparsity_pattern, values_kept
 from ...expressions.errors import ModelError
 from ...expressions.values import dense
 from ...solving.messages import breakdown_as_solver_error
@@ -58,7 +58,13 @@ def solution_of(problem: Any) -> Solution:
 def _stored(problem: Any, variable: cp.Variable) -> Any:
     """The value that this problem's solve gave, which another problem may since have overwritten."""
     value = problem.solution.primal_vars.get(variable.id) if isinstance(problem, cp.Problem) else None
-    return dense_value(variable) if value is None else dense(value).reshape(variable.shape, order="F")
+    if value is None:
+        return dense_value(variable)
+    if (places := sparsity_pattern(variable)) is None or np.shape(value) != np.shape(places[0]):
+        return dense(value).reshape(variable.shape, order="F")
+    whole = np.zeros(variable.shape)  # CVXPY keeps only the free entries
+    whole[tuple(places)] = value
+    return whole
 
 
 def _is_latest(problem: Any, values: dict[cp.Variable, Any]) -> bool:

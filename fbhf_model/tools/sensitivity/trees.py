@@ -1,7 +1,7 @@
 """CVXPY expressions as vertices of a graph."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ...compiler.affine.affine_rules import linear_rule
 from ...compiler.affine.entries import Entries
 from ...compiler.affine.layout import Layout
-from ...compiler.operator.operations import Elementwise, Numeric, Operation
+from ...compiler.operator.operations import Numeric, Operation
 from ...compiler.operator.tape_rules import RULES
 from ...expressions.atoms import NonconvexAtom, Root, root_of_half
 from ...expressions.cvxpy_internals import atoms, hidden_arguments, sparsity_pattern, stored_value
@@ -20,12 +20,13 @@ from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
 from ...expressions.selections import picked
 from ...expressions.values import dense, numeric
-from ...expressions.walking import postorder, rule_finder
+from ...expressions.walking import parameters_of, postorder, rule_finder
+from .atom_slopes import operation_slope
 from .bilinear import CONVOLVE, KRON, MATMUL, MULTIPLY, Bilinear
-from .graph import PARAMETERS, Graph, Vertex, flat, shaped
-from .slopes import entrywise_slope, finite
+from .differences import Slope
+from .graph import PARAMETERS, Graph, Sweep, Vertex, flat, shaped
+from .rough_atoms import Applied, may_have_kink
 
-_TIE = 1e-9  # the relative distance at which an atom is on its kink
 _nonlinear_rule = rule_finder(RULES)
 
 
@@ -35,22 +36,31 @@ class Leaves(dict[cp.Parameter, Vertex]):
     def __init__(self, values: Mapping[cp.Parameter, Any]) -> None:
         self._values = values
 
+    def value(self, parameter: cp.Parameter) -> Any:
+        return self._values[parameter] if parameter in self._values else stored_value(parameter)
+
     def __missing__(self, parameter: cp.Parameter) -> Vertex:
-        value = self._values[parameter] if parameter in self._values else stored_value(parameter)
-        if value is None:
+        if (value := self.value(parameter)) is None:
             raise ModelError(f"The parameter {parameter.name()} has no value.")
         self[parameter] = Vertex(
             _floats(dense(value) if sparsity_pattern(parameter) is None else value), PARAMETERS
         )
         return self[parameter]
 
+    def moved(self, changes: Mapping[cp.Parameter, Any]) -> Sweep:
+        return {self[parameter]: change for parameter, change in changes.items() if parameter in self}
+
+    def weights(self, pulled: Sweep) -> dict[cp.Parameter, Any]:
+        """It leaves out the parameters that have no effect."""
+        return {parameter: pulled[vertex] for parameter, vertex in self.items() if vertex in pulled}
+
 
 class _Applied(NonconvexAtom):
-    """One of the operations that the compiler's rules write an atom in. The data are it and its shape."""
+    """One of the operations that the compiler's rules write an atom in."""
 
-    def __init__(self, operation: Operation, shape: tuple[int, ...], *arguments: cp.Expression) -> None:
+    def __init__(self, atom: Any, operation: Operation, shape: tuple[int, ...], *arguments: Any) -> None:
         self._result_shape = shape
-        super().__init__(list(arguments), operation)
+        super().__init__(list(arguments), atom, operation)
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self._result_shape
@@ -76,8 +86,12 @@ class Trees:
         )
         self._vertices: dict[int, Vertex] = {}
         self._held: list[Any] = []  # so that their ids are not reused
-        self.kinks: list[cp.Expression] = []
-        """The atoms that are on a kink."""
+        self.may_have_kink = False
+
+    def give(self, node: cp.Expression, vertex: Vertex) -> None:
+        """Lets the vertex stand for the node."""
+        self._held.append(node)
+        self._vertices[id(node)] = vertex
 
     def vertex(self, root: cp.Expression) -> Vertex:
         vertices = self._vertices
@@ -125,16 +139,18 @@ class Trees:
         return self._other(node, vertex)
 
     def _other(self, node: Any, *vertices: Vertex) -> Vertex:
+        self.may_have_kink |= may_have_kink(node)
         if not any(vertex.reach for vertex in vertices) and not hidden_arguments(node):
             return Vertex(numeric(node, *[vertex.value for vertex in vertices]))
         if is_linear_atom(node):
             return self._linear(node, vertices)
         rule = _nonlinear_rule(type(node))
-        written = rule(_Applied, node, *node.args) if rule else None
+        written = rule(partial(_Applied, node), node, *node.args) if rule else None
         if written is None:
-            written = _Applied(Numeric(node, 0), node.shape, *node.args)
-        before, vertex = len(self.kinks), self.vertex(written)
-        self.kinks[before:] = [node] * (len(self.kinks) > before)
+            if parameters_of(*node.get_data() or ()):  # whose values the atom would read for itself
+                _no_derivative(self, node)
+            written = _Applied(node, Numeric(node, 0), node.shape, *node.args)
+        vertex = self.vertex(written)
         return (
             vertex
             if vertex.value.shape == node.shape
@@ -157,23 +173,23 @@ class Trees:
         )
 
     def _applied(self, node: _Applied, *vertices: Vertex) -> Vertex:
-        operation, values = node.data[0], [flat(vertex.value) for vertex in vertices]
-        entrywise = isinstance(operation, Elementwise)
+        (atom, operation), values = node.data, [flat(vertex.value) for vertex in vertices]
 
-        def slope(position: int) -> Any:
+        @cache
+        def slope(position: int) -> Slope:
             if not operation.differentiable:
                 raise ModelError(
                     f"{name_of(node.args[0])} is the argument of a function that has no Jacobian."
                 )
-            if entrywise and position >= len(operation.function.slopes):  # an exponent, or a threshold
-                return entrywise_slope(operation.value, values, position)
-            return finite(operation.slope(position, *values))
+            if (found := operation_slope(operation, values, position)).failed.any():
+                self._graph.rough.append(step)
+            return found
 
-        if entrywise and operation.name in ("maximum", "minimum", "abs", "clip"):
-            step = _TIE * (np.abs(values[0]).max(initial=0) or 1.0)
-            if (np.subtract(*(operation.slope(0, values[0] + s, *values[1:]) for s in (step, -step)))).any():
-                self.kinks.append(node)
-        return self._graph.sloped(shaped(operation.value(*values), node.shape), vertices, slope)
+        value = shaped(operation.value(*values), node.shape)
+        step = Applied(atom, operation, self._graph.sloped(value, vertices, lambda k: slope(k).matrix), slope)
+        if step.vertex.reach and may_have_kink(atom):
+            self._graph.rough.append(step)
+        return step.vertex
 
 
 def with_mirror(graph: Graph, matrix: Vertex) -> Vertex:

@@ -8,13 +8,13 @@ where D is the derivative of h's resolvent with steps t. Rows with D = 1 are sla
 that holds a single entry of x settles that entry. What is left is one square system.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linear import Dense, LinearMap
-from ..linear.products import rows_reached
 from ..linear.systems.krylov_solver import LeastSquares
 from ..linear.systems.least_squares import least_squares
 from ..problem.workspace import Workspace
@@ -22,17 +22,14 @@ from ..resolvents.block_sum import BlockSum
 from ..runtime.arrays import Indices, Vector
 from .solution_point import Metric, Point
 
-KINK = 1e-8
-"""The relative distance within which a polished point counts as on a kink."""
 _EXACT = 1e-11  # the relative residual that needs no polishing
 _SAME_SLOPES = 1e-6  # the relative change under which a factorisation is kept
 _SAME_INVERSE = 1e-3  # the same, times the condition number: a matrix may be singular at the solution alone
 _MOST_NEWTON_STEPS, _PATIENCE = 12, 3  # an active set often gets worse before it gets right
 _SMALL = 600  # unknowns and rows, up to which arrays are quicker to assemble than maps
-_BENT = 1e-5  # the relative mismatch that shows a direction to leave the piece on which it was found
 
 
-class _Slopes:
+class Slopes:
     """D: a diagonal, plus maps that couple the rows of some resolvents."""
 
     def __init__(self, h: BlockSum, v: Vector, steps: Vector) -> None:
@@ -69,41 +66,35 @@ class _Slopes:
 
 
 class Linearisation:
-    """`work` has no direct blocks. A row on a kink counts as slack where `leaning` is −1, and tight where it is 1."""
+    """`work` has no direct blocks. D is taken at v + `lean`, which picks a side for the rows that are on a kink."""
 
     def __init__(
-        self, work: Workspace, metric: Metric, point: Point, jacobian: LinearMap, leaning: Vector
+        self, work: Workspace, metric: Metric, point: Point, jacobian: LinearMap, lean: Vector
     ) -> None:
-        self.work, self.metric, self.point, self.jacobian, self.leaning = (
-            work,
-            metric,
-            point,
-            jacobian,
-            leaning,
-        )
-        self._slopes = self._slopes_at(point, leaning)
+        self.work, self.metric, self.point, self.jacobian, self.lean = work, metric, point, jacobian, lean
+        self._factorised_at, self._slopes = point.z, self.slopes(lean)
         diagonal, alone = self._slopes.diagonal, ~self._slopes.coupled()
-        single, columns, coefficients = work.kept("single entries", lambda: _single_entries(work.problem.K))
+        single, columns, coefficients = metric.single
         settling = np.flatnonzero((alone & (diagonal == 0))[single])
         kept = ~(alone & (diagonal == 1))
         kept[single[settling]] = False
-        if repeated := np.bincount(columns[settling]).max(initial=0) > 1:
-            # Of several rows on one entry, the firmest settles it.
-            settling = settling[np.argsort(self._kinked[single[settling]], kind="stable")]
+        self.repeated = bool(np.bincount(columns[settling]).max(initial=0) > 1)
+        if self.repeated:  # of several rows on one entry, the firmest settles it
+            pulls = np.abs(point.y[single] * coefficients)[settling]
+            settling = settling[np.argsort(-pulls, kind="stable")]
             settling = settling[np.unique(columns[settling], return_index=True)[1]]
-        self._repeated = bool(repeated)
         self._pivots, self._settled, self._coefficients = (
             a[settling] for a in (single, columns, coefficients)
         )
         free = np.ones(work.n, dtype=bool)
         free[self._settled] = False
         self._free, self._kept = np.flatnonzero(free), np.flatnonzero(kept)
-        self._units = np.concatenate([metric.primal[self._free], metric.dual[self._kept]])
+        self._unknowns = np.flatnonzero(np.concatenate([free, kept]))
+        self._units = metric.units[:, self._unknowns]
         self.system = self._system()
 
-    def _slopes_at(self, point: Point, offsets: Vector) -> _Slopes:
-        metric = self.metric
-        return _Slopes(self.work.h, point.v + KINK * metric.length / metric.dual * offsets, metric.steps)
+    def slopes(self, lean: Vector) -> Slopes:
+        return Slopes(self.work.h, self.point.v + lean, self.metric.steps)
 
     def _system(self) -> LeastSquares:
         """[[J, Aᵀ], [(I − D) A, −t D]] in `units`. D commutes with those and with t, being constant on groups."""
@@ -112,131 +103,109 @@ class Linearisation:
         if work.n + work.m <= _SMALL:
             rows, D = A.toarray()[kept][:, free], self._slopes.toarray()[kept][:, kept]
             top = [self.jacobian.toarray()[free][:, free], rows.T]
-            array = np.block([top, [rows - D @ rows, -D * steps]]) * units * units[:, None]
+            array = np.block([top, [rows - D @ rows, -D * steps]]) * units[1] * units[0, :, None]
             return least_squares(LinearMap.of(Dense(array)), units, free.size)
-        to_x = _spreading(free, work.n, units, 0)
-        matrix = to_x.T @ (self.jacobian @ to_x)
+        from_x, to_x = (_spreading(free, work.n, side, 0) for side in units)
+        matrix = from_x.T @ (self.jacobian @ to_x)
         if kept.size:
-            rows = _spreading(kept, work.m, units, free.size).T @ (A @ to_x)
-            pick = _spreading(kept, work.m, np.ones(units.size), free.size)
-            weights = LinearMap.diagonal(np.append(np.zeros(free.size), steps) * units**2)
-            matrix = LinearMap.sum(
-                [matrix, rows.T, rows, -(pick.T @ self._slopes.tomap() @ pick @ (rows + weights))]
-            )
+            from_y, to_y = (_spreading(kept, work.m, side, free.size) for side in units)
+            rows = A @ to_x
+            bent = self._slopes.tomap() @ (rows + LinearMap.diagonal(self.metric.steps) @ to_y)
+            matrix = LinearMap.sum([matrix, from_x.T @ (A.T @ to_y), from_y.T @ rows, -(from_y.T @ bent)])
         return least_squares(matrix, units, free.size)
 
-    def solve(self, drift: Vector, shift: Vector, roughly: bool = False) -> tuple[Vector, Vector]:
-        """dx and dy, from r and s."""
-        A, free = self.work.problem.K, self._free.size
-        dx, dy = np.zeros(self.work.n), np.zeros(self.work.m)
-        dx[self._settled] = -shift[self._pivots] / self._coefficients
-        rows = A.apply(dx) + shift
-        right = np.concatenate(
-            [(drift + self.jacobian.apply(dx))[self._free], (rows - self._slopes.apply(rows))[self._kept]]
-        )
-        solution = -self._units * (self.system.solve_roughly if roughly else self.system.solve)(
-            self._units * right
-        )
-        dx[self._free], dy[self._kept] = solution[:free], solution[free:]
-        left = drift + self.jacobian.apply(dx) + A.T.apply(dy)
-        dy[self._pivots] = -left[self._settled] / self._coefficients
-        return dx, dy
+    def _levelled(self, right: Vector, units: Vector) -> tuple[Vector, Vector]:
+        """The system's right-hand side, of unit size in each block so that none drowns another; and the way back."""
+        right = units[0] * right[self._unknowns]
+        sizes = self.metric.worst(self._placed(right))[self._unknowns]
+        return right / np.where(sizes > 0, sizes, 1.0), -sizes * units[1]
 
-    def solve_transposed(self, on_x: Vector, on_y: Vector) -> tuple[Vector, Vector, Vector]:
-        """The weights on r and s, from those on dx and dy; and the entries of x that make them ambiguous."""
-        A, J, free = self.work.problem.K, self.jacobian, self._free.size
-        on_drift, on_rows = np.zeros(self.work.n), np.zeros(self.work.m)
-        on_drift[self._settled] = -on_y[self._pivots] / self._coefficients
-        right = self._units * np.concatenate(
-            [(on_x + J.T.apply(on_drift))[self._free], (on_y + A.apply(on_drift))[self._kept]]
+    def _placed(self, values: Vector) -> Vector:
+        """The system's unknowns, among all of z."""
+        placed = np.zeros(self.point.z.size)
+        placed[self._unknowns] = values
+        return placed
+
+    def solve(self, change: Vector, roughly: bool = False) -> Vector:
+        """(dx, dy), from (r, s)."""
+        A, n = self.work.problem.K, self.work.n
+        drift, shift, settled = change[:n], change[n:], np.zeros(n)
+        settled[self._settled] = -shift[self._pivots] / self._coefficients
+        rows = A.apply(settled) + shift
+        right, back = self._levelled(
+            np.concatenate([drift + self.jacobian.apply(settled), rows - self._slopes.apply(rows)]),
+            self._units,
+        )
+        dz = self._placed(back * (self.system.solve_roughly if roughly else self.system.solve)(right))
+        dz[:n] += settled
+        left = drift + self.jacobian.apply(dz[:n]) + A.T.apply(dz[n:])
+        dz[n + self._pivots] = -left[self._settled] / self._coefficients
+        return dz
+
+    def solve_transposed(self, weights: Vector) -> tuple[Vector, Vector]:
+        """The weights on (r, s), from those on (dx, dy); and the unknowns that make them ambiguous."""
+        A, J, n = self.work.problem.K, self.jacobian, self.work.n
+        settled = np.zeros(n)
+        settled[self._settled] = -weights[n + self._pivots] / self._coefficients
+        right, back = self._levelled(
+            weights + np.concatenate([J.T.apply(settled), A.apply(settled)]), self._units[::-1]
         )
         adjoint = self.system.solve(right, transposed=True)
-        on_drift[self._free], on_rows[self._kept] = np.split(-self._units * adjoint, [free])
-        on_shift = on_rows - self._slopes.apply(on_rows)
-        left = on_x + J.T.apply(on_drift) + A.T.apply(on_shift)
-        on_shift[self._pivots] = -left[self._settled] / self._coefficients
+        found = self._placed(back * adjoint)
+        found[:n] += settled
+        found[n:] -= self._slopes.apply(found[n:])
+        left = weights[:n] + J.T.apply(found[:n]) + A.T.apply(found[n:])
+        found[n + self._pivots] = -left[self._settled] / self._coefficients
         if self.system.factorised:
-            return on_drift, on_shift, self.undetermined[0]
-        return on_drift, on_shift, self._spread(self.system.unexplained(right, adjoint))[0]
-
-    def _spread(self, null: Vector) -> tuple[Vector, Vector]:
-        on_x, on_y = np.zeros(self.work.n), np.zeros(self.work.m)
-        on_x[self._free], on_y[self._kept] = np.split(np.abs(null), [self._free.size])
-        return on_x, on_y
+            return found, self.undetermined
+        return found, self._placed(np.abs(self.system.unexplained(right, adjoint)))
 
     @cached_property
-    def undetermined(self) -> tuple[Vector, Vector]:
-        """Positive in the entries of dx and of dy that the conditions leave free."""
-        on_x, on_y = self._spread(self.system.null_vector)
-        on_y[self._pivots] = self.work.problem.K.T.magnitudes(on_y)[self._settled]
-        return on_x, on_y
+    def undetermined(self) -> Vector:
+        """Positive in the entries of (dx, dy) that the conditions leave free."""
+        free, n = self._placed(np.abs(self.system.null_vector)), self.work.n
+        free[n + self._pivots] = self.work.problem.K.T.magnitudes(free[n:])[self._settled]
+        return free
 
-    @cached_property
-    def _sides(self) -> list[_Slopes]:
-        """D a little way to either side."""
-        probe = _probe(self.work.m)
-        return [self._slopes_at(self.point, side * probe) for side in (1, -1)]
+    def _changed(self, point: Point, lean: Vector) -> np.ndarray:
+        """Marks the blocks whose matrix is another at that point."""
+        metric, n, probe = self.metric, self.work.n, signed_probe(self.work.m)
+        turn = Slopes(self.work.h, point.v + lean, metric.steps).apply(probe) - self._slopes.apply(probe)
+        moved = ((point.z - self._factorised_at) / metric.sizes)[:n] * bool(self.work.nonlinear)
+        return metric.worst(np.concatenate([moved, turn])) > min(
+            _SAME_SLOPES, _SAME_INVERSE / self.system.condition
+        )
 
-    @cached_property
-    def _kinked(self) -> np.ndarray:
-        probe = _probe(self.work.m)[::-1] / self.metric.dual
-        return np.abs(self._sides[0].apply(probe) - self._sides[1].apply(probe)) * self.metric.dual > _BENT
-
-    @cached_property
-    def ambiguous(self) -> Vector:
-        """The entries of dx that are free here, or with every kink tight, as at the edge of a set of solutions."""
-        if not (self.system.factorised and self._kinked.any()):
-            return self.undetermined[0]
-        tight = Linearisation(self.work, self.metric, self.point, self.jacobian, np.abs(self.leaning))
-        return self.undetermined[0] + tight.undetermined[0]
-
-    @property
-    def smooth(self) -> bool:
-        """True if no direction can leave this piece of the solution map."""
-        singular = self.system.factorised and self.system.null_vector.any()
-        return not (self._repeated or singular or self._kinked.any())
-
-    def bent_rows(self, dx: Vector, dy: Vector, shift: Vector) -> np.ndarray:
-        """Where the move breaks the conditions if it is made forwards or backwards, as it does across a kink."""
-        metric, rows = self.metric, self.work.problem.K.apply(dx) + shift
-        move = rows + metric.steps * dy
-        size = metric.length * max(metric.size(dx, shift), metric.size(dx, move))
-        misses = [np.abs(side.apply(move) - rows) * metric.dual for side in self._sides]
-        return np.maximum(*misses) > _BENT * size
+    def at(self, point: Point, lean: Vector, changed: np.ndarray | None = None) -> "Linearisation":
+        """It factorises again only if the matrix has changed."""
+        if (self._changed(point, lean) if changed is None else changed).any():
+            jacobian = self.jacobian if point is self.point else self.work.jacobian(point.x)
+            return Linearisation(self.work, self.metric, point, jacobian or self.jacobian, lean)
+        same = copy(self)
+        same.point, same.lean = point, lean
+        return same
 
     def polished(self) -> "Linearisation":
-        """After Newton steps, for as long as they help. It factorises again only if the slopes have changed."""
-        best, work, metric = self, self.work, self.metric
-        trial, anchor, failures = self, self.point, 0
+        """After Newton steps, which each block takes for as long as they help it."""
+        work, metric, trial = self.work, self.metric, self
+        best, least, failures = self.point.z, self.point.residual, np.zeros(self.point.z.size)
         for _ in range(_MOST_NEWTON_STEPS):
-            point = trial.point
-            if point.residual <= min(_EXACT, _SAME_INVERSE / trial.system.condition) or failures > _PATIENCE:
+            point, exact = trial.point, min(_EXACT, _SAME_INVERSE / trial.system.condition)
+            if not (going := (point.residual > exact) & (failures <= _PATIENCE)).any():
                 break
-            dx, dy = trial.solve(point.imbalance, point.gap, roughly=True)
-            moved = Point(work, metric, point.x + dx, point.y + dy)
-            jacobian = work.jacobian(moved.x) if moved.residual < np.inf else None
-            if jacobian is None:
-                break
-            probe = _probe(work.m) / metric.dual
-            turn = self._slopes_at(moved, self.leaning).apply(probe) - trial._slopes.apply(probe)
-            change = metric.size((moved.x - anchor.x) * bool(work.nonlinear), turn * metric.length)
-            same = change <= min(_SAME_SLOPES, _SAME_INVERSE / trial.system.condition)
-            if same and moved.residual > point.residual / 2:
-                break
-            if same:
-                trial.point = moved
-                for name in ("_sides", "_kinked"):
-                    vars(trial).pop(name, None)
-            else:
-                trial, anchor = Linearisation(work, metric, moved, jacobian, self.leaning), moved
-            if moved.residual <= best.point.residual:
-                best = trial
-            else:
-                failures += 1
-        return best
+            moved = Point(work, metric, point.z + trial.solve(point.misses * going, roughly=True))
+            if (lost := moved.residual == np.inf).any():
+                moved = Point(work, metric, np.where(lost, point.z, moved.z))
+            changed, better = trial._changed(moved, self.lean), moved.residual <= least
+            failures += np.where(lost | (~changed & (moved.residual > point.residual / 2)), np.inf, ~better)
+            best, least = np.where(better, moved.z, best), np.minimum(moved.residual, least)
+            trial = trial.at(moved, self.lean, changed)
+        return (
+            trial if np.array_equal(best, trial.point.z) else trial.at(Point(work, metric, best), self.lean)
+        )
 
 
-def _probe(size: int) -> Vector:
+def signed_probe(size: int) -> Vector:
     """Entries of either sign, none of them small."""
     values = np.random.default_rng(0).uniform(-1.0, 1.0, size)
     return values + np.sign(values)
@@ -248,14 +217,3 @@ def _spreading(places: Indices, size: int, units: Vector, first: int) -> LinearM
     counts[places + 1] = 1
     columns = first + np.arange(places.size)
     return LinearMap.of(sp.csr_array((units[columns], columns, counts.cumsum()), shape=(size, units.size)))
-
-
-def _single_entries(A: LinearMap) -> tuple[Indices, Indices, Vector]:
-    """The rows that hold one entry of x, with its column and its coefficient."""
-    plain = A.sparse_part
-    single = np.diff(plain.indptr) == 1
-    for chain in A.structured_chains:
-        single[rows_reached(chain)] = False
-    rows = np.flatnonzero(single)
-    rows = rows[plain.data[plain.indptr[rows]] != 0]
-    return rows, plain.indices[plain.indptr[rows]].astype(np.intp), plain.data[plain.indptr[rows]]

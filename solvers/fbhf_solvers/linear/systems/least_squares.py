@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ...runtime.arrays import Indices, Vector, peak
-from .. import LinearMap
+from .. import Dense, LinearMap
+from ..connections import connected_labels
 from ..products import Chain, chain_entries, multiplied_out
 from ..sparse import as_graph
 from .elimination import MOST_ENTRIES, Elimination, TooCostly
@@ -33,11 +34,11 @@ _FIRM_PIVOT = 0.01  # of its column, from which a diagonal entry is kept as the 
 
 
 def least_squares(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares:
-    """`matrix` is diag(units) M diag(units), and its unknowns after the first `primal` are multipliers.
+    """`matrix` is diag(units[0]) M diag(units[1]), and its unknowns after the first `primal` are multipliers.
 
     A dense method measures norms in the units of M.
     """
-    size = units.size
+    size = matrix.shape[0]
     if size <= _ALWAYS_DENSE:
         return _Dense(matrix, units)
     if not matrix.explicit:
@@ -63,7 +64,7 @@ def _factorised(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares |
         return None
     if (sparse := _Sparse(matrix, lifted, pattern._order, primal)).converged:
         return sparse
-    return _Dense(matrix, units) if units.size <= _LARGEST_DECOMPOSED else None
+    return _Dense(matrix, units) if matrix.shape[0] <= _LARGEST_DECOMPOSED else None
 
 
 def _balance(matrix: Any) -> tuple[Vector, Vector]:
@@ -83,7 +84,7 @@ class _Dense(LeastSquares):
         super().__init__(matrix)
         self._inverse: Vector | None = np.zeros((0, 0))
         if not units.size:
-            self._rows = self._columns = self.null_vector = units
+            self._rows = self._columns = self.null_vector = np.zeros(0)
             return
         array = matrix.toarray()
         self._rows, self._columns = _balance(array)
@@ -97,21 +98,26 @@ class _Dense(LeastSquares):
         else:
             self._inverse, self.null_vector, self.condition = (
                 None,
-                np.zeros(units.size),
+                np.zeros(len(array)),
                 1 / inverse_condition,
             )
 
     def _pseudo_inverse(self, array: Vector, units: Vector) -> Vector:
-        """The rank is that of the balanced matrix, and the norms are the caller's."""
-        left, values, right = svd(array, check_finite=False)
-        rank = int(np.count_nonzero(values > 10 * _SINGULAR * values[0]))
-        inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
-        for null, scales in ((right[rank:].T, self._columns), (left[:, rank:], self._rows)):
-            weights = (units * scales)[:, None]
-            inverse = (inverse - null @ (np.linalg.pinv(weights * null, 1e-15) @ (weights * inverse))).T
-        free = np.linalg.norm(right[rank:], axis=0)
-        self.null_vector = np.where(free > LEFT_OVER, free, 0.0)
-        return inverse
+        """Block by block. The rank is that of the balanced matrix, and the norms are the caller's."""
+        rows, columns = units[0] * self._rows, units[1] * self._columns
+        labels = connected_labels(len(array), [(Dense(array), 0, 0)])
+        whole, self.null_vector = np.zeros(array.shape), np.zeros(len(array))
+        for block in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+            left, values, right = svd(array[np.ix_(block, block)], check_finite=False)
+            rank = int(np.count_nonzero(values > 10 * _SINGULAR * max(values[0], 1.0)))
+            inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+            for null, scales in ((right[rank:].T, columns), (left[:, rank:], rows)):
+                # Rounding in an entry that is determined must not count, however large its unit is.
+                weights = (scales[block] * (np.linalg.norm(null, axis=1) > _SINGULAR))[:, None]
+                inverse = (inverse - null @ (np.linalg.pinv(weights * null, 1e-15) @ (weights * inverse))).T
+            free = np.linalg.norm(right[rank:], axis=0)
+            whole[np.ix_(block, block)], self.null_vector[block] = inverse, free * (free > LEFT_OVER)
+        return whole
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
