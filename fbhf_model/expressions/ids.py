@@ -4,16 +4,17 @@ CVXPY tells variables apart by id, and every process counts ids from 1. Two vari
 silently taken for the same.
 """
 
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
 
+from fbhf_solvers.runtime.forks import ForkSafeLock
+
 from .cvxpy_internals import skip_ids_to
 from .errors import ModelError
 
-_LOCK = threading.Lock()
+_LOCK = ForkSafeLock()
 _NODES = (cp.Expression, cp.Constraint, cp.Problem, cp.Minimize, cp.Maximize)
 
 

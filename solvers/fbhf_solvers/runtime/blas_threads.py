@@ -8,7 +8,6 @@ libraries keep a limit for each thread, and threadpoolctl 3.8 ignores every othe
 """
 
 import functools
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,23 +15,32 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from .forks import in_forked_child
+
 LONG_CALL = 0.1
 """Seconds of dense work in one factorisation above which threads pay."""
 
 _owner = threading.Lock()
-_solves: list[None] = []  # one entry for each that is running, as appending and popping are atomic
+_solves: list[int] = []  # the thread of each that is running; appending and removing are atomic
+_counts_before: list[
+    int
+] = []  # each library's threads, from before the limit is set until after it is lifted
 _this_thread = threading.local()
 
 
-def _after_fork() -> None:
-    """Solves on other threads do not exist in the child, so they cannot give the limit back."""
+@in_forked_child
+def _forget_other_threads() -> None:
+    """Their solves do not exist in the child, so they cannot give the limit back."""
     global _owner
+    _solves[:] = [thread for thread in _solves if thread == threading.get_ident()]
     if getattr(_this_thread, "limit", None) is None:
         _owner = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+        if _counts_before:
+            for library, count in zip(_controller().lib_controllers, _counts_before):
+                library.set_num_threads(count)
+            _counts_before.clear()
+            with _controller().limit():  # whose end lets other threads set limits again
+                pass
 
 
 @functools.cache
@@ -49,17 +57,19 @@ def is_held() -> bool:
 def one_thread() -> Iterator[None]:
     """A solve that starts during another runs under that one's limit, for as long as it lasts."""
     owns = _owner.acquire(blocking=False)
-    _solves.append(None)
+    _solves.append(threading.get_ident())
     try:
         if owns:
+            _counts_before[:] = [library.num_threads for library in _controller().lib_controllers]
             with _controller().limit(limits=1) as _this_thread.limit:
                 yield
         else:
             yield
     finally:
-        _solves.pop()
+        _solves.remove(threading.get_ident())
         if owns:
             _this_thread.limit = None
+            _counts_before.clear()
             _owner.release()
 
 

@@ -6,7 +6,6 @@ Numba's own threading layers abort on concurrent entry or after a fork, and `Thr
 once the main thread has ended. Plain threads do neither.
 """
 
-import os
 import threading
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .core_count import available_cores
+from .forks import in_forked_child
 
 LONG_VECTOR = 250_000
 _MOST_PIECES = 32  # memory, not arithmetic, limits these kernels well before that many cores
@@ -24,14 +24,13 @@ _helpers: list[SimpleQueue[Any]]
 _busy: threading.Lock
 
 
+@in_forked_child
 def _reset() -> None:
     global _helpers, _busy
     _helpers, _busy = [], threading.Lock()
 
 
 _reset()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset)
 
 
 def piece_count(work: float, least: float) -> int:

@@ -1,18 +1,30 @@
 """The one way in which kernels are compiled."""
 
+import contextlib
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
-from .kernel_cache import cache_on_disk
-
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Numba's non-public parts may move. Kernels are compiled without them.
+with contextlib.suppress(ImportError, AttributeError):
+    from numba.core.compiler_lock import global_compiler_lock as _compiling
+
+    # A child would otherwise inherit half a compilation from another thread, and wait for it for ever.
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
+    )
 
 
 def _compile(function: Function, **flags: Any) -> Function:
     compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
-    cache_on_disk(compiled)
+    with contextlib.suppress(Exception):  # no folder can be written, or Numba has changed
+        from .kernel_cache import cache_on_disk
+
+        cache_on_disk(compiled)
     return cast(Function, compiled)
 
 

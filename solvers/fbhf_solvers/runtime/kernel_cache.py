@@ -1,4 +1,4 @@
-"""Keeps compiled kernels on disk. Every use of Numba's non-public parts is here.
+"""Keeps compiled kernels on disk. It uses Numba's non-public parts, so importing it may fail.
 
 Numba's own cache watches only a kernel's own file, although the machine code also holds the kernels that it
 calls and the constants that it reads. It also raises if the disk is full or a file is damaged.
@@ -25,16 +25,18 @@ _LIBRARIES = {"numba", "numpy", "scipy", *sys.stdlib_module_names}
 
 
 def cache_on_disk(kernel: Any) -> None:
-    """If no folder can be written, the kernel is compiled in each process."""
-    with contextlib.suppress(Exception):
-        kernel._cache = _Cache(kernel)
+    """It raises if no folder can be written."""
+    kernel._cache = _Cache(kernel)
 
 
 class _Cache(FunctionCache):
     """Whatever goes wrong, the kernel is compiled afresh."""
 
+    _cache_file: "_Files"
+
     def __init__(self, kernel: Any) -> None:
         super().__init__(kernel.py_func)
+        del self._cache_file  # raises if Numba has renamed it, and so would use its own files
         self._cache_file = _Files(kernel, Path(self.cache_path), self._impl.locator.get_source_stamp())
 
     def load_overload(self, signature: Any, context: Any) -> Any:

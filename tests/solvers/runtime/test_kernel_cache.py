@@ -71,3 +71,10 @@ def test_a_full_disk_costs_only_the_cache(run, tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", fill)
     assert [run(factor=5), run(factor=5)] == [(5, False), (5, False)]
     assert set(tmp_path.rglob("*")) == files
+
+
+def test_a_numba_without_a_private_name_costs_only_the_cache(run, monkeypatch):
+    monkeypatch.delitem(sys.modules, "fbhf_solvers.runtime.kernel_cache", raising=False)
+    monkeypatch.delattr("numba.core.caching.FunctionCache")
+    monkeypatch.delitem(sys.modules, "fbhf_solvers.runtime.jit", raising=False)
+    assert [run(), run()] == [(2, False), (2, False)]

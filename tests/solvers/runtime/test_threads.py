@@ -146,3 +146,44 @@ def test_sparse_products_and_dense_eliminations_are_the_same_on_any_number_of_co
         np.testing.assert_allclose(product, A @ right[:n], atol=1e-12)
         results.add(solution.tobytes() + product.tobytes())
     assert len(results) == 1 and len(pieces) == 6 and min(pieces) > 2
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_child_forked_during_another_threads_solve_has_its_threads_and_locks():
+    before, held, *in_child, after = python(
+        """
+import os, signal, threading, warnings
+import numpy, threadpoolctl
+from fbhf_solvers.runtime import blas_threads, forks
+def show():
+    print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()), flush=True)
+class Work:
+    def __init__(self, step):
+        self.step = step
+    @forks.cached_property
+    def result(self):
+        with lock, blas_threads.one_thread():
+            self.step()
+def lifted():
+    with blas_threads.all_threads():
+        show()
+forks.Work, lock, meeting = Work, forks.ForkSafeLock(), threading.Barrier(2)
+show()
+solver = threading.Thread(target=lambda: Work(lambda: [meeting.wait(), meeting.wait()]).result)
+solver.start()
+meeting.wait()
+show()
+warnings.simplefilter("ignore", DeprecationWarning)
+if not os.fork():
+    signal.alarm(20)
+    show()
+    Work(lifted).result
+    show()
+    os._exit(0)
+os.wait()
+meeting.wait()
+solver.join()
+show()""",
+        OPENBLAS_NUM_THREADS="2",
+    )
+    assert held == "1" and [*in_child, after] == [before] * 4
