@@ -5,7 +5,6 @@ are estimates from operation counts, so the same problem always takes the same r
 """
 
 import math
-import os
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -16,6 +15,7 @@ from ..algorithm.splits.douglas_rachford import factorised_cost
 from ..linear.systems import Cost
 from ..problem.result import OPTIMAL, USER_LIMIT
 from ..runtime.errors import FactorisationError, NumericalError
+from ..runtime.memory import available_memory
 from ..starters.interior.smoothing import Smoothing, smoothing
 from .monitor import Monitor
 from .solve_log import Finished
@@ -43,7 +43,7 @@ _METRIC_SHARE = 0.25  # of their cost; it is the less dependable of the two, so 
 _METRIC_FACTORISATIONS, _METRIC_STEPS = 3, 300  # what the factorised metric usually takes
 _METRIC_PROBE_STEPS = 50  # it has balanced its steps by then
 _LONGEST_FACTORISATION = 600.0  # seconds; it cannot be interrupted
-_MEMORY_SHARE, _ASSUMED_MEMORY = 0.5, 8e9  # the data need room too; bytes, where the system does not tell
+_MEMORY_SHARE = 0.5  # the data need room too
 
 _PATH_STEPS = 20  # what the interior-point method usually takes
 # The method of multipliers gets (usual, most) Newton steps. With curvature it needs few, and LPs need many.
@@ -65,10 +65,7 @@ _IDLE_ROUNDS, _LEAST_PATIENCE = 5, 2.0  # giving up takes so many idle rounds, a
 
 
 def _memory() -> float:
-    try:
-        return _MEMORY_SHARE * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _MEMORY_SHARE * _ASSUMED_MEMORY
+    return _MEMORY_SHARE * available_memory()
 
 
 class Strategy:

@@ -1,1 +1,1 @@
-"""Arrays, errors, compiled kernels and threads."""
+"""Arrays, errors, compiled kernels, threads and memory."""

@@ -7,6 +7,8 @@ import os
 import sys
 from pathlib import Path
 
+from .cgroups import OWN_GROUPS, ROOT, binding_folders
+
 
 def available_cores() -> int:
     """The least that the affinity mask, a container's quota, OMP_NUM_THREADS and Dask allow."""
@@ -24,16 +26,9 @@ def _in_dask_task() -> bool:
 
 
 @functools.cache
-def cgroup_quota(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")) -> float:
-    """In whole cores, or inf. The quota of any group above this process's own binds it too."""
-    folders = {root, root / "cpu"}
-    with contextlib.suppress(OSError, ValueError):
-        for line in groups.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                folders |= {root / ("cpu" if controllers else "") / part for part in (own, *own.parents)}
-    return min(map(_quota_in, folders))
+def cgroup_quota(root: Path = ROOT, groups: Path = OWN_GROUPS) -> float:
+    """In whole cores, or inf."""
+    return min(map(_quota_in, binding_folders("cpu", root, groups)))
 
 
 def _quota_in(folder: Path) -> float:

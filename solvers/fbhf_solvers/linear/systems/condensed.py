@@ -10,7 +10,7 @@ import numpy as np
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel, summing_kernel
-from .elimination import DENSE_STEP, MOST_ENTRIES, Elimination, TooCostly
+from .elimination import DENSE_STEP, MOST_ENTRIES, Elimination, TooCostly, require_memory
 from .elimination_kernels import Packed
 from .pieces import Entries, Strip, union
 from .weights import Cost
@@ -80,6 +80,7 @@ class Condensed(Elimination):
             self.cost.solve_seconds + _SECONDS_PER_READ * (2 * height * width + cores),
             self.cost.bytes + 16.0 * cells,
         )
+        require_memory(self.cost.bytes)
         self._laid_out: list[Indices] | None = None
 
     @cached_property

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.errors import FactorisationError, OutOfTime
+from ...runtime.memory import fits_in_memory
 from .elimination_kernels import Packed, eliminate, substitute, trace_fill
 from .graph import adjacency, earlier_neighbours, subtract_savings
 from .ordering import minimum_degree
@@ -17,6 +18,7 @@ from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
 from .weights import Cost
 
 MOST_ENTRIES = 6e7  # of a sparse factor, which then takes about 3 GB with its indices
+ENTRY_BYTES = 48.0  # with its indices, and the copies that assembly makes
 ALWAYS_DENSE = 150  # unknowns that LAPACK factorises in less time than an ordering takes
 _WORTH_CHOLESKY = 400  # unknowns from which half the work repays the test for symmetry
 _WIDEST = 11_000  # a dense remainder of 1 GB
@@ -35,6 +37,11 @@ class TooCostly(FactorisationError):
     """The factor would not fit in the time or the memory."""
 
 
+def require_memory(size: float) -> None:
+    if not fits_in_memory(size):
+        raise TooCostly("the matrix or its factor would not fit in memory")
+
+
 class Elimination:
     """Analyses a pattern of (row, column) pairs, which may repeat, and factorises values on it."""
 
@@ -46,6 +53,7 @@ class Elimination:
         self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
         self._rank = self._order
         self._plan(budget)
+        require_memory(self.cost.bytes)
         self.blas_seconds = tail_seconds(self.tail)
         self._remainder: BlockCholesky | PivotedLU | None = None
         self.may_skip_pivoting = self.tail >= _WORTH_CHOLESKY
@@ -63,7 +71,7 @@ class Elimination:
         self.cost = Cost(
             5e-5 + self._seconds + 1e-8 * rows.size,
             1.5e-5 + 2e-9 * self._fill + 5e-10 * self.tail**2 + 2e-8 * size,
-            48.0 * (self._fill + rows.size) + 16.0 * self.tail**2,
+            ENTRY_BYTES * (self._fill + rows.size) + 16.0 * self.tail**2,
         )
 
     def _analyse(self, budget: float) -> None:

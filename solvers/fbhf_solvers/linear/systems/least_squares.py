@@ -13,11 +13,12 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ...runtime.arrays import Indices, Vector, peak
+from ...runtime.memory import fits_in_memory
 from .. import Dense, LinearMap
 from ..connections import connected_labels
 from ..products import Chain, chain_entries, multiplied_out
 from ..sparse import as_graph
-from .elimination import MOST_ENTRIES, Elimination, TooCostly
+from .elimination import ENTRY_BYTES, MOST_ENTRIES, Elimination, TooCostly
 from .krylov_solver import LEFT_OVER, Krylov, LeastSquares
 from .pieces import triplets
 
@@ -145,7 +146,7 @@ def _lifted(matrix: LinearMap) -> sp.csr_array:
             parts.append((extra, extra, -np.ones(extra.size)))
             waiting += [(chain[:cut], row, size), (chain[cut:], size, column)]
             size += extra.size
-        elif count > MOST_ENTRIES / 2:
+        elif count > MOST_ENTRIES / 2 or not fits_in_memory(ENTRY_BYTES * count):
             raise TooCostly("the matrix is too large to write out")
         else:
             rows, columns, values = triplets(multiplied_out(chain))

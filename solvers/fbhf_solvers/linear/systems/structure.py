@@ -12,7 +12,7 @@ from ...runtime.arrays import Indices, Vector
 from .. import Dense, LinearMap
 from ..maps import expanded
 from ..products import Chain, Submatrix, chain_entries, columns_reached, rows_reached, submatrix
-from .elimination import MOST_ENTRIES, TooCostly
+from .elimination import ENTRY_BYTES, MOST_ENTRIES, TooCostly, require_memory
 from .pieces import Core, Entries, Strip, triplets
 
 _SECONDS_PER_TRIPLET = 1e-7  # to list, order and place one
@@ -36,6 +36,7 @@ def materialised(chain: Chain, budget: float, as_triplets: bool = False) -> Subm
     room = min(MOST_ENTRIES / 2, max(_ALWAYS_ROOM, _MOST_GROWTH * sum(factor.stored for factor in chain)))
     if opaque or entries > min(room, max(budget, _LEAST_BUDGET) / _SECONDS_PER_TRIPLET):
         raise TooCostly("the matrix is too large to write out")
+    require_memory(ENTRY_BYTES * entries)
     return submatrix(chain)
 
 

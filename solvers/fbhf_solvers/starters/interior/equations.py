@@ -18,6 +18,7 @@ from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
 from ...resolvents.block_sum import place_columns
 from ...runtime.arrays import Indices, Vector
+from ...runtime.memory import fits_in_memory
 from .barrier import Barrier, Orthant
 from .nonsymmetric import ExponentialBarrier, PowerBarrier
 from .second_order import SecondOrderBarrier
@@ -123,7 +124,7 @@ class Equations:
         flops = 0.0
         sizes = [(barrier.size, columns.size) for barrier, _, columns in self._eliminated]
         memory = sum(8.0 * count * (size + 4 * count) for size, count in sizes)
-        if memory > _MOST_SCHUR_BYTES:
+        if memory > _MOST_SCHUR_BYTES or not fits_in_memory(memory):
             return Cost(np.inf, np.inf, memory)
         for barrier, _, rows in self._blocks:
             flops += barrier.schur_flops(rows) + rows.shape[0] ** 3 / 3 + 60 * barrier.order**3 + 1e7
