@@ -1,15 +1,20 @@
 """A problem as a differentiable PyTorch module."""
 
-from functools import reduce
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import Any
+
+import numpy as np
 
 try:
     import torch
 except ModuleNotFoundError as error:
     raise ImportError('fbhf_model.torch needs PyTorch: pip install "fbhf-model[torch]"') from error
 
-from .tools.sensitivity.derivative import Sensitivity
-from .tools.sensitivity.layer import SolutionMap
+from .expressions.errors import ModelError
+from .tools.layers.torch_checkpoints import Checkpointed, Solve, in_backward, in_checkpoint
+from .tools.layers.values import DOUBLE, NOT_REAL
+from .tools.sensitivity.layer import FIRST_ORDER_ONLY, SolutionMap
 
 __all__ = ["Layer"]
 
@@ -24,36 +29,125 @@ class Layer(torch.nn.Module):
         super().__init__()
         self._map = SolutionMap(problem, parameters, variables, options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_checkpointed"}
+
+    @cached_property
+    def _checkpointed(self) -> Checkpointed:
+        return Checkpointed()
+
+    @torch.compiler.disable
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:
-        tensors = [torch.as_tensor(value) for value in values]
+        # Through NumPy, Python's floats stay doubles. They still do not make the results doubles.
+        tensors = [value if torch.is_tensor(value) else torch.tensor(np.array(value)) for value in values]
         batched = self._map.batched([tuple(tensor.shape) for tensor in tensors])
-        dtype = reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
-        tensors = [
-            tensor.to(dtype if dtype.is_floating_point else torch.get_default_dtype()) for tensor in tensors
-        ]
+        if any(tensor.is_complex() for tensor in tensors):
+            raise ModelError(NOT_REAL)
+        typed = [tensor.dtype for tensor, value in zip(tensors, values) if hasattr(value, "dtype")]
+        dtype = reduce(torch.promote_types, typed, torch.bool)
+        dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+        device = next(filter(torch.is_tensor, [*values, *tensors])).device
         differentiate = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        if not any(batched):
-            return _Solve.apply(self._map, differentiate, *tensors)
-        if not (length := len(tensors[batched.index(True)])):
-            return tuple(tensors[0].new_zeros(0, *variable.shape) for variable in self._map.variables)
-        columns = [tensor.unbind() if flag else [tensor] * length for tensor, flag in zip(tensors, batched)]
-        rows = [_Solve.apply(self._map, differentiate, *row) for row in zip(*columns)]
-        return tuple(map(torch.stack, zip(*rows)))
+        call = _Call(self._map, dtype, device, differentiate)
+        if (checkpointed := in_checkpoint()) and in_backward():
+            call.repeats = self._checkpointed
+        axes = [0 if flag else None for flag in batched]
+        *found, _ = _each(_Solve, axes, call, *tensors) if any(batched) else _Solve.apply(call, *tensors)
+        if checkpointed and call.repeats is None:
+            self._checkpointed.add(call.solves, has_graph=found[0].requires_grad)
+        return tuple(found)
 
 
-class _Solve(torch.autograd.Function):
+@dataclass(eq=False)
+class _Call:
+    """One call of a layer, with the solves of its batch. The graph holds it, so it lasts as long as that does."""
+
+    map: SolutionMap
+    dtype: torch.dtype
+    device: torch.device
+    differentiate: bool
+    repeats: Checkpointed | None = None
+    solves: list[Solve] = field(default_factory=list)
+
+    def results(self, *values: torch.Tensor) -> list[torch.Tensor]:
+        """The variables' values, and a ticket: the solve's place in `solves`, in a form that `vmap` can batch."""
+        arguments = [*map(_array, values)]
+        epsilons = [torch.finfo(value.dtype).eps if value.is_floating_point() else DOUBLE for value in values]
+        if self.repeats is None:
+            solve = Solve(*self.map.solve(arguments, epsilons, self.differentiate))
+        else:
+            solve = self.repeats.repeated(arguments)
+        self.solves.append(solve)
+        found = [torch.tensor(value, dtype=self.dtype, device=self.device) for value in solve.found]
+        return [*found, torch.tensor(len(self.solves) - 1, dtype=torch.float64, device="cpu")]
+
+    def blanks(self) -> list[torch.Tensor]:
+        found = [torch.zeros(v.shape, dtype=self.dtype, device=self.device) for v in self.map.variables]
+        return [*found, torch.zeros((), dtype=torch.float64, device="cpu")]
+
+
+@dataclass(eq=False)
+class _Pullback:
+    """From weights on a call's results to the gradients of the arguments that need one."""
+
+    call: _Call
+    kinds: list[dict[str, Any] | None]
+    """The dtype and device of each such argument."""
+
+    def results(self, ticket: torch.Tensor, *weights: torch.Tensor) -> list[torch.Tensor]:
+        record, wanted = self.call.solves[int(ticket)].record, [*map(bool, self.kinds)]
+        found = self.call.map.gradients(record, [*map(_array, weights)], wanted)
+        return [torch.tensor(value, **kind) for value, kind in zip(found, filter(None, self.kinds))]
+
+    def blanks(self) -> list[torch.Tensor]:
+        return [torch.zeros(p.shape, **kind) for p, kind in zip(self.call.map.parameters, self.kinds) if kind]
+
+
+class _OnHost(torch.autograd.Function):
+    """`work.results(*tensors)`, which has no derivative."""
+
     @staticmethod
-    def forward(ctx: Any, solution_map: SolutionMap, differentiate: bool, *values: Any) -> Any:
-        found, ctx.solution = solution_map.solve([*map(_array, values)], differentiate)
-        ctx.solution_map, ctx.derivative = solution_map, None
-        return tuple(values[0].new_tensor(value) for value in found)
+    def forward(work: _Call | _Pullback, *tensors: Any) -> Any:
+        return tuple(work.results(*tensors))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is nothing to keep."""
+
+    @staticmethod
+    def backward(ctx: Any, *changes: Any) -> Any:
+        raise NotImplementedError(FIRST_ORDER_ONLY)
+
+    jvp = backward
+
+    @classmethod
+    def vmap(cls, info: Any, axes: Any, work: _Call | _Pullback, *tensors: Any) -> Any:
+        return _each(cls, axes[1:], work, *tensors), 0
+
+
+class _Solve(_OnHost):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.call, *values = inputs
+        ctx.kinds = [{"dtype": value.dtype, "device": value.device} for value in values]
+        # The ticket depends on the arguments, so a second derivative meets `_OnHost.backward` and is not 0.
+        ctx.save_for_backward(output[-1])
+
+    @staticmethod
+    @torch.compiler.disable
     def backward(ctx: Any, *weights: Any) -> Any:
-        ctx.derivative, wanted = ctx.derivative or Sensitivity(ctx.solution), ctx.needs_input_grad[2:]
-        gradients = ctx.solution_map.gradients(ctx.derivative, [*map(_array, weights)], wanted)
-        return None, None, *(weights[0].new_tensor(g) if flag else None for g, flag in zip(gradients, wanted))
+        kinds = [kind if needed else None for kind, needed in zip(ctx.kinds, ctx.needs_input_grad[1:])]
+        found = iter(_OnHost.apply(_Pullback(ctx.call, kinds), *ctx.saved_tensors, *weights[:-1]))
+        return None, *(kind and next(found) for kind in kinds)
+
+
+def _each(function: type[_OnHost], axes: Any, work: _Call | _Pullback, *tensors: Any) -> tuple[Any, ...]:
+    """The function on each slice of a batch, stacked."""
+    slices = [None if axis is None else tensor.unbind(axis) for tensor, axis in zip(tensors, axes)]
+    if not (length := len(next(parts for parts in slices if parts is not None))):
+        return tuple(blank.new_zeros(0, *blank.shape) for blank in work.blanks())
+    rows = zip(*(parts or [tensor] * length for tensor, parts in zip(tensors, slices)))
+    return tuple(map(torch.stack, zip(*(function.apply(work, *row) for row in rows))))
 
 
 def _array(tensor: torch.Tensor) -> Any:

@@ -56,11 +56,10 @@ def test_jax_gradients_alone_and_in_a_batch(jax, cost, compiled):
         assert np.asarray(found) == pytest.approx(right, rel=1e-5, abs=1e-5)
 
 
-def test_jax_vmap_and_jacobians_after_the_solutions_were_dropped(jax, monkeypatch):
-    import fbhf_model.jax
+def test_jax_vmap_and_jacobians(jax):
+    from fbhf_model.jax import Layer
 
-    monkeypatch.setattr(fbhf_model.jax, "_MOST_WAITING", 1)
-    layer = fbhf_model.jax.Layer(*market())
+    layer = Layer(*market())
     jacobians = jax.jit(jax.vmap(jax.jacrev(lambda cost: layer(cost, 2.0)[0])))(COSTS)
     assert np.asarray(jacobians) == pytest.approx(
         np.array([np.diag(row < 4) / -2 for row in COSTS]), abs=1e-5

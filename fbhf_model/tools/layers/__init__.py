@@ -1,0 +1,1 @@
+"""What the JAX and PyTorch layers are made of, besides the solution map that they share."""
