@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..expressions.applied.atom import applied
+from ..expressions.applied.atom import applied, check_axes
 from ..expressions.applied.dask_rows import DaskRows, is_dask_array
 from ..expressions.atoms import ArrayPower, Pointwise, UserOperator
 from ..expressions.building import spread
@@ -94,6 +94,7 @@ def linear(A: Any, x: Any, check_adjoint: bool = True) -> cp.Expression:
             f"In linear, the operator has shape {tuple(map(int, source.shape))}, but its argument "
             f"{label(argument)} has {argument.size} entries."
         )
+    check_axes(source, argument)
     flat = argument if argument.ndim == 1 else cp.reshape(argument, (argument.size,), order="C")
     return cp.matmul(A, flat) if is_matrix else applied(source, flat, check_adjoint)
 

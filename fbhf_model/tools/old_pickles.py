@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -75,4 +76,7 @@ class _MovedModule(ModuleType):
         return _CHANGED.get(name) or getattr(import_module(f"fbhf_model.{new}"), name)
 
 
-sys.modules.update({name: _MovedModule(name) for name in (f"fbhf_model.{old}" for old in _MOVED)})
+# The specs let `importlib.util.find_spec`, and tools that go through `sys.modules`, look these up.
+for _name in (f"fbhf_model.{old}" for old in _MOVED):
+    sys.modules[_name] = _MovedModule(_name)
+    sys.modules[_name].__spec__ = ModuleSpec(_name, loader=None)

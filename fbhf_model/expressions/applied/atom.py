@@ -1,5 +1,6 @@
 """The atom behind `fm.linear`."""
 
+from numbers import Integral
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from ..cvxpy_internals import AffAtom
 from ..cvxpy_internals.matrix_form import matrix_product
 from ..errors import ModelError
-from ..printing import name_of
+from ..printing import label, name_of
 from ..values import dense
 from .real_operator import RealOperator
 
@@ -62,6 +63,18 @@ class Applied(AffAtom):
         size = self.args[0].size
         columns = [self.numeric([np.eye(1, size, column)]) for column in range(size)]
         return matrix_product(np.transpose(columns), arg_objs[0], shape)
+
+
+def check_axes(source: Any, x: cp.Expression) -> None:
+    """A PyLops operator reads its vector as an array of shape `dims`. Joining or splitting axes keeps the order."""
+    dims = getattr(source, "dims", None)
+    if isinstance(dims, tuple) and all(isinstance(length, Integral) for length in dims):
+        expected, given = ({1, x.size, *np.cumprod(shape).tolist()} for shape in (dims, x.shape))
+        if not (expected <= given or given <= expected):
+            raise ModelError(
+                f"In linear, the operator acts on arrays of shape {tuple(map(int, dims))}, but its argument "
+                f"{label(x)} has shape {x.shape}. Transpose or reshape the argument."
+            )
 
 
 def applied(source: Any, x: cp.Expression, check_adjoint: bool) -> cp.Expression:

@@ -4,7 +4,8 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from functools import cached_property, partial
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -59,7 +60,7 @@ class Held:
         self._sent: tuple[Any, list[Any]] = None, []
 
     def on(self, client: Any) -> list[Any]:
-        if self._sent[0] is not client:
+        if self._sent[0] is not client or not _revived(client, self._sent[1]):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._sent = client, client.map(_itself, self.values, pure=False)
@@ -70,6 +71,8 @@ class DaskRows:
     """With a `distributed.Client` the blocks are persisted on its workers. Without one they are streamed."""
 
     kind_name = "Dask array"
+    _held: tuple[Any, list[Any]] | None = None
+    """The client, if any, and the blocks on it."""
 
     def __init__(self, array: Any) -> None:
         self._given, self.token = array, (id(array), array.name)  # its name changes if it is assigned to
@@ -104,36 +107,46 @@ class DaskRows:
         return sum(self._round(task, pieces, shared, add_up=size * len(self.spans) > _MOST_GATHERED))
 
     def _round(self, task: Any, pieces: Sequence[Held], shared: dict[str, Any], add_up: bool) -> list[Any]:
-        client, blocks = self._blocks()
-        call = partial(task, **shared)
+        client, call = _current_client(), partial(task, **shared)
         if client is None:
             import dask
 
             def submit(function: Any, *arguments: Any) -> Any:
                 return dask.delayed(function, pure=False)(*arguments)
 
-            results = [submit(call, *row) for row in zip(blocks, *(held.values for held in pieces))]
+            results = [submit(call, *row) for row in zip(self._blocks(None), *(h.values for h in pieces))]
             return list(dask.compute(*(_added(submit, results) if add_up else results)))
 
         def start() -> list[Any]:
-            futures = client.map(call, blocks, *(held.on(client) for held in pieces), pure=False)
+            futures = client.map(call, self._blocks(client), *(h.on(client) for h in pieces), pure=False)
             return _added(partial(client.submit, pure=False), futures) if add_up else futures
 
         return _gathered(client, start)
 
-    def _blocks(self) -> tuple[Any, list[Any]]:
-        client = _current_client()
-        if self._held[0] is not client:
-            del self._held
-        return self._held
+    def _blocks(self, client: Any) -> list[Any]:
+        held = self._held
+        if held is None or held[0] is not client or (client is not None and not _revived(client, held[1])):
+            held = self._held = None  # the old futures go first, as the new ones have the same keys
+            held = self._held = client, _blocks_of(self._array, client)
+        return held[1]
 
-    @cached_property
-    def _held(self) -> tuple[Any, list[Any]]:
-        if (client := _current_client()) is None:
-            return None, list(self._array.to_delayed().ravel())
-        from distributed import futures_of
 
-        return client, sorted(futures_of(client.persist(self._array)), key=lambda future: future.key[1])
+def _blocks_of(array: Any, client: Any) -> list[Any]:
+    if client is None:
+        return list(array.to_delayed().ravel())
+    from distributed import futures_of
+
+    return sorted(futures_of(client.persist(array)), key=lambda future: future.key[1])
+
+
+def _revived(client: Any, futures: list[Any]) -> bool:
+    """Tries again those that failed. False if they must be made anew, as after a restart of the cluster."""
+    if any(future.cancelled() for future in futures):
+        return False
+    if failed := [future for future in futures if future.status == "error"]:
+        with suppress(KeyError):  # raised afterwards, for a retried task that has no future of its own
+            client.retry(failed)
+    return True
 
 
 def _current_client() -> Any:
@@ -149,17 +162,18 @@ def _gathered(client: Any, submit: Callable[[], list[Any]]) -> list[Any]:
     from distributed import KilledWorker, wait
 
     try:
-        futures, last_seen = submit(), time.monotonic()
-        while time.monotonic() - last_seen < _SECONDS_WITHOUT_WORKERS:
-            try:
-                wait(futures, timeout=_POLL_SECONDS)
-                return list(client.gather(futures))
-            except TimeoutError:
+        with client.as_current():  # `wait` would ask the default client
+            futures, last_seen = submit(), time.monotonic()
+            while time.monotonic() - last_seen < _SECONDS_WITHOUT_WORKERS:
+                with suppress(TimeoutError):
+                    wait(futures, timeout=_POLL_SECONDS)
+                if all(future.done() for future in futures):
+                    return list(client.gather(futures))
                 last_seen = time.monotonic() if client.nthreads() else last_seen
         cause = "no worker is left"
     except (CancelledError, KilledWorker, OSError) as error:
         cause = f"{type(error).__name__}: {error}"
     raise cp.SolverError(
-        f"The Dask cluster lost a block of the array in fm.linear, and could not compute it again ({cause}). "
+        f"The Dask cluster lost a block of the array in fm.linear, or could not compute it ({cause}). "
         "Restore the workers and the array, and solve again."
     )

@@ -124,6 +124,33 @@ def test_the_tools_take_an_array_on_a_cluster(rounds):
         )
 
 
+def test_a_block_that_times_out_once_fails_one_solve(client, tmp_path):
+    """The client is named in the configuration, and is not the default."""
+    broken = tmp_path / "broken"
+
+    def read(block):
+        if broken.exists():
+            raise TimeoutError("the store is slow")
+        return block
+
+    rows = dask_rows.DaskRows(da.from_array(A, chunks=(600, -1)).map_blocks(read, meta=A[:0]))
+    with pytest.importorskip("dask").config.set(scheduler=client):
+        broken.touch()
+        with pytest.raises(cp.SolverError, match="the store is slow"):
+            rows.matvec(np.ones(8))
+        broken.unlink()
+        np.testing.assert_allclose(rows.matvec(np.ones(8)), A.sum(axis=1))
+
+
+def test_what_the_cluster_has_forgotten_is_sent_again(client, rounds):
+    """A restart cancels every future."""
+    rows = dask_rows.DaskRows(da.from_array(A, chunks=(600, -1)).map_blocks(np.copy))
+    pieces = dask_rows.Held([b[span] for span in rows.spans])
+    for _ in range(2):
+        np.testing.assert_allclose(rows.total(dask_rows._adjoint, 8, pieces), b @ A)
+        client.cancel([*rows._blocks(client), *pieces.on(client)])
+
+
 def kill_a_holder(client, futures):
     address = client.who_has(futures)[futures[0].key][0]
     os.kill(client.run(os.getpid, workers=[address])[address], KILL)

@@ -144,3 +144,14 @@ def test_pylops_real_transform_and_an_operator_that_insists_on_single_precision(
     single, w = LinearOperator(A.shape, strict(A), strict(A.T), dtype=np.float32), cp.Variable(12)
     optimum(cp.sum_squares(fm.linear(single, w) - b), method="fbhf", tol=1e-4)
     np.testing.assert_allclose(w.value, np.linalg.lstsq(A, b)[0], atol=1e-4)
+
+
+def test_an_argument_must_have_the_axes_that_pylops_expects():
+    A = pytest.importorskip("pylops").Flip((2, 3, 5), axis=1)
+    values = np.arange(30.0).reshape(2, 3, 5)
+    for shape in (2, 3, 5), (30,), (30, 1), (6, 5):
+        found = fm.linear(A, cp.Variable(shape, value=values.reshape(shape))).value
+        np.testing.assert_array_equal(found, values[:, ::-1].ravel())
+    for shape in (3, 2, 5), (5, 6):
+        with pytest.raises(fm.ModelError, match=r"shape \(2, 3, 5\)"):
+            fm.linear(A, cp.Variable(shape))

@@ -1,5 +1,6 @@
 """What the first release pickled still opens, and still solves."""
 
+import importlib.util
 import pickle
 from pathlib import Path
 
@@ -34,3 +35,7 @@ def test_stored_results_are_whole():
     assert results["verify"].ok and "proved" in str(results["explain"]) and "auto" in str(results["compare"])
     assert results["backend"].x == pytest.approx([7]) and isinstance(results["error"], fm.ModelError)
     assert callable(fm.sweep) and callable(fm.verify)
+
+
+def test_an_old_module_name_can_be_looked_up():
+    assert importlib.util.find_spec("fbhf_model.problems.pairs").name == "fbhf_model.problems.pairs"
