@@ -74,7 +74,7 @@ def test_definiteness_matches_the_known_smallest_eigenvalue(size):
 
 def test_refuses_heavy_fill_bad_values_and_a_passed_deadline():
     n = 30_000
-    J = LinearMap.of(sp.random_array((n, n), density=10 / n, random_state=0))
+    J = LinearMap.of(sp.random_array((n, n), density=10 / n, random_state=np.random.default_rng(0)))
     system, none = SaddleSystem(LinearMap((0, n)), np.ones(n), np.ones(0)), Weights(np.ones(0))
     assert system.estimate(J, False, Weights(np.ones(n)), none, 0.1).factor_seconds == np.inf
     with pytest.raises(OutOfTime):
