@@ -94,7 +94,7 @@ SPECTRAL = [
     lambda b: cp.sigma_max(b.matrix()),
     lambda b: cp.normNuc(b.matrix()),
     lambda b: cp.log_det(b.definite()),
-    lambda b: cp.von_neumann_entr(b.definite(2)),
+    lambda b: cp.von_neumann_entr(cp.symmetric_wrap(b.definite(2))),
     lambda b: cp.tr_inv(b.definite(2)),
     lambda b: cp.matrix_frac(b.vector(2), b.definite(2)),
 ]
