@@ -2,7 +2,7 @@
 
 import pytest
 
-from random_models import family_of, model, run
+from random_models import FAMILIES, family_of, model, outcomes, run
 from random_models.families import TURNS
 from random_models.outcomes import CRASH, FALSE, UNDECIDED, UNSOLVED
 from random_models.printing import description
@@ -24,14 +24,24 @@ def pytest_generate_tests(metafunc):
 
 
 def test_no_answer_is_false(seeds):
-    outcomes = {seed: run(seed) for seed in seeds}
+    found = {seed: run(seed) for seed in seeds}
 
     def those(*verdicts):
-        return [f"{seed}, {family_of(seed)}: {o.reason}" for seed, o in outcomes.items() if o.verdict in verdicts]
+        return [f"{seed}, {family_of(seed)}: {o.reason}" for seed, o in found.items() if o.verdict in verdicts]
 
     assert not those(FALSE, CRASH), "\n".join(those(FALSE, CRASH))
     assert len(those(UNSOLVED)) <= MOST_UNSOLVED * len(seeds), "\n".join(those(UNSOLVED))
     assert len(those(UNDECIDED)) <= MOST_UNDECIDED * len(seeds), "\n".join(those(UNDECIDED))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_solver_that_stops_early_is_caught(family, monkeypatch):
+    def hasty(problem, **options):
+        return outcomes.status_of(problem, **options, tol=0.5, algorithm="fbf")
+
+    monkeypatch.setattr("random_models.convex.status_of", hasty)
+    monkeypatch.setattr("random_models.equilibria.status_of", hasty)
+    assert any(run(seed).verdict == FALSE for seed in range(300) if family_of(seed) == family)
 
 
 def test_a_model_depends_on_its_seed_alone():

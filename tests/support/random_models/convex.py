@@ -79,7 +79,8 @@ class ConvexModel:
         expected = self.sign * units @ [reference.value for reference in self.references]
         value = self.problem.value if np.isfinite(self.problem.value) else self.problem.solution.opt_val
         if not abs(value - expected) <= allowed * units @ [reference.size for reference in self.references]:
-            raise Verdict(FALSE, f"the value is {value:.8g}, for {expected:.8g}")
+            verdict = UNDECIDED if any(reference.rough for reference in self.references) else FALSE
+            raise Verdict(verdict, f"the value is {value:.8g}, for {expected:.8g}")
 
     def facts(self):
         yield f"It is solved {self.solves} time(s), with {self.options}. The sign of the objective is {self.sign}."

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 TRICKS = {"variable units": 0.3, "row units": 0.3, "objective units": 0.3, "cancelling": 0.3}
-TRICKS |= {"redundant": 0.25, "rounded": 0.15, "far start": 0.25, "fading": 0.1, "second block": 0.15}
+TRICKS |= {"redundant": 0.25, "rounded": 0.15, "far start": 0.25, "fading": 0.1, "second block": 0.12}
 
 
 def some_tricks(draw):

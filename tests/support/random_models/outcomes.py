@@ -14,7 +14,7 @@ TOLERANCE = 1e-4
 # What each status allows. `optimal_inaccurate` promises only 100 times `tol`.
 ALLOWED = {"optimal": TOLERANCE, "optimal_inaccurate": 100 * TOLERANCE}
 # A model takes some hundredths of a second, so one that takes this long has stalled.
-SECONDS = 1.5
+SECONDS = 1.0
 # With no solution and no certificate a solve uses all its time. False answers come early.
 SECONDS_IF_HOPELESS = 0.25
 

@@ -9,6 +9,8 @@ from .outcomes import FALSE, UNDECIDED, Verdict
 
 # The plain twin has data near 1. Beyond this its solution is not well scaled, and Clarabel is not trusted.
 LARGEST_ENTRY = 100
+# This near the edge of its domain, an atom such as `matrix_frac` is about 0 / 0, and its value is rough.
+EDGE = 1e-6
 
 
 def clarabel_status(problem, accuracy=1e-8):
@@ -41,7 +43,7 @@ class Reference:
                 raise Verdict(UNDECIDED, "the plain twin's solution is far out")
 
     def require_optimal(self, point, allowed):
-        """Ends the check unless the point is feasible, and as good as Clarabel's."""
+        """Ends the check unless the point is feasible, and as good as Clarabel's. Sets `rough`."""
         name = self.block.name
         if not all(np.isfinite(part).all() for part in point):
             raise Verdict(FALSE, f"block {name} has values that are not finite")
@@ -49,9 +51,12 @@ class Reference:
             variable.value = part
         objective = self.problem.objective.expr
         value = objective.value
+        same = all(np.abs(ours - theirs).max() < EDGE for ours, theirs in zip(point, self.point))
+        self.rough = same and any(_slack(limit) < EDGE for limit in objective.domain)
         # Rounding may put a solution on the edge of a domain outside it, where the objective has no value.
         if np.isfinite(value) and abs(value - self.value) > allowed * self.size:
-            raise Verdict(FALSE, f"block {name} has the value {value:.8g}, for {self.value:.8g}")
+            verdict = UNDECIDED if self.rough else FALSE
+            raise Verdict(verdict, f"block {name} has the value {value:.8g}, for {self.value:.8g}")
         constraints = self.problem.constraints + objective.domain
         constraints += [limit for each in self.problem.constraints for limit in each.expr.domain]
         if not all(np.max(each.violation()) <= allowed for each in constraints):
@@ -65,6 +70,11 @@ class Reference:
             raise Verdict(UNDECIDED, "Clarabel cannot find the distance to the feasible set")
         if nearest.value > allowed * max(1, *(np.abs(part).max() for part in point)):
             raise Verdict(FALSE, f"block {self.block.name} is {nearest.value:.2g} from its feasible set")
+
+
+def _slack(limit):
+    value = limit.expr.value
+    return np.linalg.eigvalsh(value)[0] if isinstance(limit, cp.PSD) else np.min(np.abs(value))
 
 
 def _finite(value):
