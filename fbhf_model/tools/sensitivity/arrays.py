@@ -49,11 +49,13 @@ def random_direction(
     parameter: cp.Parameter, value: Any, generator: np.random.Generator, at_zero: float
 ) -> Any:
     """Each entry moves at about its own size, so that units do not matter, or at `at_zero` if it has none."""
+    if not parameter.ndim:  # a model may have hundreds of these
+        return np.array(generator.standard_normal() * (float(value) if 0 < abs(value) < np.inf else at_zero))
     pattern = _pattern(parameter) if _is_sparse(parameter) else None
     sizes = np.abs(dense(value) if pattern is None else np.ravel(sp.csr_array(value)[pattern.nonzero()]))
     change = generator.standard_normal(sizes.shape) * np.where((sizes > 0) & (sizes < np.inf), sizes, at_zero)
     if pattern is None:
-        return _allowed(parameter, np.asarray(change))
+        return _allowed(parameter, change)
     return sp.csr_array((change, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 

@@ -225,6 +225,8 @@ class Sensitivity:
         """`within` marks the blocks that the result depends on."""
         if message is not None:
             warn(message)
+        elif self._kinks.folded[within].any():
+            warn("The solution may not be differentiable here: its slope changes within its own error.")
         if (self._here.point.residual[within] > _POLISHED).any():
             warn("The derivative may be inaccurate, because the solution is. Solve with a smaller tol.")
         if not self._here.system.converged:

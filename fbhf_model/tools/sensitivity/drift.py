@@ -12,8 +12,9 @@ import numpy as np
 
 from fbhf_solvers.algorithm.solution_point import Point
 from fbhf_solvers.resolvents import L1Ball, L2Ball, NuclearBall, PiecewiseLinear
+from fbhf_solvers.resolvents.block_sum import BlockSum
 from fbhf_solvers.resolvents.resolvent import Resolvent
-from fbhf_solvers.runtime.arrays import Vector, peak
+from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.affine.entries import Entries
 from ...compiler.affine.parametric import is_live
@@ -26,6 +27,7 @@ from .snapshot import Snapshot
 from .trees import Leaves, Trees
 
 BALLS = (L1Ball, L2Ball, NuclearBall)
+_SHORT_STEP = 1e-7  # of a group's size: it passes no kink, and rounding leaves nine digits
 
 
 class Drift:
@@ -112,7 +114,8 @@ class Drift:
             return self._in_proportion(piece, resolvent, u, u), still[1]
         if not resolvent.indicator:
             # At a weight of zero, the least subgradient at unit weight.
-            step = 1e-7 * (peak(u) or 1.0)
+            sizes = BlockSum(u.size, [(resolvent, slice(None))]).pooled(np.abs(u))
+            step = _SHORT_STEP * np.where(sizes > 0, sizes, 1.0)
             least = (u - piece.kind.make(*data[:-1], np.ones(data[-1].size))(u, step)) / step
             return still[0], self._in_proportion(piece, resolvent, y, least)
         v = u + steps * y

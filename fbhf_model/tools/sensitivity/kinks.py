@@ -67,9 +67,22 @@ class Kinks:
     def errors(self) -> tuple[Vector, Vector]:
         """A random move of the solution that leaves every condition holding, and the conditions' misses after it."""
         here = self.here
-        misses = _KINK * here.metric.own_terms(here.point.z) + _DOUBT * np.abs(here.point.misses)
+        misses = _KINK * here.metric.own_terms(here.point.z) + _DOUBT * (
+            np.abs(here.point.misses) + here.metric.noise
+        )
         misses *= signed_probe(misses.size)
         return here.solve(misses, roughly=True), misses
+
+    @cached_property
+    def folded(self) -> np.ndarray:
+        """Marks the blocks whose matrix may be singular within those errors, as at a double root."""
+        here, metric, x = self.here, self.here.metric, self.here.point.x
+        if not (here.work.nonlinear and here.system.factorised):
+            return np.zeros(here.point.z.size, dtype=bool)
+        dz, misses = self.errors
+        above, at, below = (here.work.operator(x + side * dz[: x.size]) for side in (1, 0, -1))
+        linear = np.abs(misses) + _BENT * metric.products(np.abs(dz))
+        return metric.worst(np.append(np.abs(above - 2 * at + below), 0 * here.point.y) > linear) > 0
 
     def _with_two_slopes(self) -> np.ndarray:
         probe = signed_probe(self._widths.size)

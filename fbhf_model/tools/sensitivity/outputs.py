@@ -46,7 +46,7 @@ class Outputs:
                 read = self._multiplier(node.constraint)
                 self._trees.give(node, self.graph.picked(read, np.arange(node.size), node.shape))
         vertex = self._trees.vertex(item)
-        if np.isnan(dense(vertex.value)).any():
+        if not np.isfinite(dense(vertex.value)).all():
             raise ModelError(f"{label(item)} is undefined at the solution.")
         return vertex
 

@@ -15,6 +15,10 @@ _MOST_SWEEPS = 6  # links over which a size is passed on from the data; farther 
 _BALANCED = (
     0.1  # of a row's constant, which its other terms must reach: a far bound says nothing of their size
 )
+_ROUNDING, _TINY = (
+    1e-15,
+    1e-14,
+)  # a constant is noise if it is this small both beside its block's and in itself
 _FIRM = 1e-3  # of its size, above which an unknown is no mere error of the solve
 _LOPSIDED = 100.0  # an entry that symmetric units leave this large shows rows in units of their own
 _PASSES = 3  # of Ruiz's iteration, from a start that is nearly right
@@ -33,6 +37,11 @@ class Metric:
             jacobian = jacobian + A.T @ (LinearMap.diagonal(stiffness) @ A)
         self._jacobian, self._mirror = jacobian, jacobian.T if jacobian.explicit else jacobian
         self._constants = np.concatenate([np.abs(work.offset), np.maximum(np.abs(work.problem.b), h.lengths)])
+        self.noise = self._constants * (
+            self._constants < np.minimum(_ROUNDING * self.worst(self._constants), _TINY)
+        )
+        """The constants that are only the rounding of their block's data, as 0.3 - 0.1 - 0.2 is."""
+        self._constants -= self.noise
         self._general = np.ones(z.size, dtype=bool)
         self._general[n + self.single[0]] = False
         own = self.own_terms(z)
@@ -61,7 +70,7 @@ class Metric:
         """The rows of one cone share a size."""
         return np.concatenate([sizes[: self._work.n], self._work.h.pooled(sizes[self._work.n :])])
 
-    def worst(self, values: Vector) -> Vector:
+    def worst(self, values: np.ndarray) -> Vector:
         """Each magnitude, replaced by the largest in its block."""
         if not self.blocks.any():
             return np.full(values.size, peak(values))

@@ -79,6 +79,32 @@ def test_a_small_margin_is_firm_beside_a_large_term_in_its_own_block(big, margin
     assert d.forward({c: -1.0})[s] == pytest.approx(float(margin <= 0))
 
 
+def test_a_margin_that_is_only_the_rounding_of_its_blocks_data_is_a_kink():
+    total, s, c = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter(value=0.3 - 0.1 - 0.2)
+    solve(problem := fm.ComplementarityProblem([fm.perp(total == 1 + s, total), fm.perp(s + c, s)]))
+    d = fm.sensitivity(problem)
+    assert [d.forward({c: change})[s] for change in (1.0, -1.0)] == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize("start", [1.5, 40.0])
+@pytest.mark.parametrize("root, power", [(0.0, 3), (1.0, 2)])
+def test_a_multiple_root_is_warned_of_from_any_start(start, root, power):
+    x, level = cp.Variable(value=start), cp.Parameter(value=0.0)
+    solve(problem := fm.ComplementarityProblem((x - root) ** power == level))
+    assert with_warnings(fm.sensitivity(problem).jacobian, x, level)[1]
+    level.value = 1e-3**power
+    solve(problem)
+    slope, messages = with_warnings(fm.sensitivity(problem).jacobian, x, level)
+    assert not messages and abs(slope) == pytest.approx(1e3 ** (power - 1) / power, rel=1e-4)
+
+
+def test_a_weight_of_zero_on_groups_of_very_different_sizes():
+    X, weights = cp.Variable((2, 2)), cp.Parameter(2, nonneg=True, value=np.zeros(2))
+    target = np.outer([3, 4], [1e9, 1])
+    solve(problem := fm.VariationalInequality(X - target, X, penalty=weights @ cp.norm(X, axis=0)))
+    assert fm.sensitivity(problem).forward({weights: 1.0})[X] == pytest.approx(-np.outer([0.6, 0.8], [1, 1]))
+
+
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
 @pytest.mark.parametrize("least, kinked", [(1e-5, False), (-1e-5, False), (0.0, True)])
 def test_a_cone_is_on_a_kink_only_if_an_eigenvalue_is(size, least, kinked):
