@@ -41,7 +41,7 @@ class _Bounded(Resolvent):
 
         def excess(multiplier: float) -> float:
             value = self.function.value(self.function(v, multiplier)) - level - rise * multiplier
-            return min(value, 1e300)
+            return value if value < 1e300 else 1e300  # NaN too: rounding has left the domain
 
         if not np.isfinite(v).all():
             return math.nan

@@ -245,3 +245,10 @@ def test_a_level_set_reports_its_multiplier_and_never_a_point_if_it_is_empty():
     ball = r.LevelSet(r.PiecewiseLinear(-1, np.ones(2), 0, -INF, INF), 1)
     assert ball.multiplier(np.array([1.0, 0.0]), np.array([3.0, 1.0])) == pytest.approx(3)
     assert np.isnan(r.LevelSet(ball.function, -1)(np.ones(2))).all()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_root_search_survives_an_eigenvalue_that_rounds_below_zero():
+    epigraph = r.Epigraph(r.NegLogDet(2, 1.0))
+    for v in np.random.default_rng(0).normal(size=(200, 3)):
+        assert np.isfinite(epigraph(np.append(30.0, 100 * v))).all()
