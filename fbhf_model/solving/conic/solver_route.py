@@ -1,10 +1,13 @@
 """The CVXPY solver class."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from fbhf_solvers.problem.options import parse_options
+import cvxpy as cp
+
+from fbhf_solvers.problem.options import Options, parse_options
+from fbhf_solvers.problem.result import INFEASIBLE, OPTIMAL
 
 from ...expressions.cvxpy_internals.cone_solver import ConeSolution, ConeSolver, called_by_bisection
 from ...expressions.errors import ModelError
@@ -25,8 +28,6 @@ class FBHF(ConeSolver):
     `options` are defaults for those of `solve`. They also reach the solves inside `qcp=True`, to which CVXPY
     passes no options of its own.
     """
-
-    _WARNS = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -68,38 +69,38 @@ class FBHF(ConeSolver):
         given["warm_start"] = bool(warm_start and given.get("warm_start", True))
         given["verbose"] = bool(verbose or given.get("verbose"))
         options = parse_options(given)
+        return self._solve(data, options, started, {} if solver_cache is None else solver_cache)
 
+    def _solve(
+        self, data: dict[str, Any], options: Options, started: float, cache: dict[str, Any]
+    ) -> ConeSolution:
         from .cone_session import Session
-        from .level_query import decide
+        from .level_query import LevelQueries
 
-        if self._answers_a_bisection(data):
-            return decide(data, options, started)
-        cache = {} if solver_cache is None else solver_cache
+        if not data["c"].any() and called_by_bisection():
+            solution = LevelQueries(seeks_inside=True).decide(data, options, started)
+            if solution.status not in (OPTIMAL, INFEASIBLE):
+                # CVXPY would take `user_limit` for feasible. After an error it warns, and tries another level.
+                raise cp.SolverError("A level of the bisection was neither reached nor proved out of reach.")
+            return solution
         if not options.warm_start or self.name() not in cache:
             cache[self.name()] = Session()
         outcome, solution = cache[self.name()].solve(data, options, started)
-        if self._WARNS:
-            warn_if_inaccurate(outcome)
+        warn_if_inaccurate(outcome)
         return solution
-
-    def _answers_a_bisection(self, data: dict[str, Any]) -> bool:
-        return not data["c"].any() and called_by_bisection()
 
 
 class StepSolver(FBHF):
-    """For the steps of our own bisection, which gives its own warning.
+    """For the steps of our own bisection, which gives its own warning."""
 
-    The first step has no level. It is a plain solve, so that only a certificate can call the problem infeasible.
-    """
-
-    _WARNS = False
-
-    def __init__(self, has_level: bool) -> None:
+    def __init__(self, decide: Callable[[dict[str, Any], Options, float], ConeSolution]) -> None:
         super().__init__()
-        self._has_level = has_level
+        self._decide = decide
 
-    def _answers_a_bisection(self, data: dict[str, Any]) -> bool:
-        return self._has_level
+    def _solve(
+        self, data: dict[str, Any], options: Options, started: float, cache: dict[str, Any]
+    ) -> ConeSolution:
+        return self._decide(data, options, started)
 
 
 def _one_spelling(options: Mapping[str, Any]) -> dict[str, Any]:
