@@ -52,6 +52,8 @@ _degree_rule = rule_finder(
 class Survey:
     """Degrees in `variables` (by default, all), and the leaves met so far. Parameters are constants.
 
+    So is anything with no entries, and hence any function of it.
+
     With `variables` it takes the view of whoever chooses them, to whom `fm.given` is a constant.
 
     Asking about a tree deeper than `MAX_DEPTH` raises `ModelError`.
@@ -88,7 +90,7 @@ class Survey:
         if (rule := _degree_rule(type(node))) is not None:
             return 0 if 0 in node.shape else rule(node, below)
         if isinstance(node, cp.Variable):
-            return int(self._variables is None or node in self._variables)
+            return int(0 not in node.shape and (self._variables is None or node in self._variables))
         return math.inf
 
     def depth(self, root: Any) -> int:

@@ -83,7 +83,7 @@ class Coupling:
 
     def _add(self, constraint: cp.Constraint, own: set[cp.Variable], multiplier: cp.Variable | None) -> None:
         """`own` grows by any variables that make the constraint smooth."""
-        if not constraint.size:
+        if not constraint.size and multiplier is None:
             return
         if (dual_cone := _DUAL_CONES.get(type(constraint))) is not None:
             slacks = constraint.args

@@ -135,6 +135,8 @@ class _Point:
         return Block((name,), constraint.shape, value, residual, paired, levels, is_constraint=True)
 
     def _violation(self, cone: cp.Constraint) -> float:
+        if not any(side.size for side in cone.args):
+            return 0.0
         with values_kept(self._values):
             for variable, value in self._values.items():
                 save_value(variable, value)

@@ -150,6 +150,8 @@ def convex_form(problem: Any) -> Any:
 
 
 def breach(problem: cp.Problem, part: Any) -> str:
+    if isinstance(part, cp.Variable):
+        return f"A bound of {part.name()}"
     if part is problem.objective:
         return f"The objective {name_of(part.expr)}"
     return f"The constraint {name_of(part)}"

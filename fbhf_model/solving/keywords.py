@@ -75,11 +75,8 @@ def _enforce_dpp(problem: cp.Problem, gp: bool, ignore_dpp: bool) -> None:
         raise NotDPPError("At most one of enforce_dpp and ignore_dpp can be True.")
     rules = "dgp" if gp else "dcp"
     if getattr(problem, f"is_{rules}")() and not problem.is_dpp(rules, quad_form_dpp="qp"):
-        culprit = next(
-            part
-            for part in (*problem.constraints, problem.objective)
-            if not getattr(part, f"is_{rules}")(dpp=True)
-        )
+        parts = (*problem.variables(), *problem.constraints, problem.objective)
+        culprit = next(part for part in parts if not getattr(part, f"is_{rules}")(dpp=True))
         raise NotDPPError(
             f"{breach(problem, culprit)} is not DPP, and enforce_dpp=True was given. This method does not need it."
         )

@@ -81,7 +81,7 @@ class Session:
             )
             if options.warm_start:
                 start = completed_start(compiled, start)
-        nearest = None if anchor is None else anchor.nearest
+        nearest = anchor.nearest if anchor is not None and anchor.nearest.indices.size else None
         if nearest is None and options.algorithm == "method2" and (own := compiled.own_size) < start.x.size:
             nearest = Nearest(np.arange(own), start.x[:own].copy(), np.ones(own))
         if (callback := options.callback) is not None:

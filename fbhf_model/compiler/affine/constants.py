@@ -42,6 +42,15 @@ def _checked(node: Any, value: Any) -> Any:
     return value
 
 
+def _atom_value(node: Any, *values: Any) -> Any:
+    try:
+        return _floats(numeric(node, *values))
+    except (ValueError, IndexError) as error:
+        if all(argument.size for argument in node.args):
+            raise
+        raise ModelError(f"{name_of(node)} has no value, as its argument has no entries.") from error
+
+
 def _parameter_value(parameter: cp.Parameter, value: Any) -> Any:
     if value is None:
         raise UnsetParameterError(f"The parameter {parameter.name()} has no value.")
@@ -97,7 +106,7 @@ class Constants:
         if not node.args:
             return Sized(_floats(node.value))
         inputs = [self._values[id(child)] for child in _inputs(node)]
-        return evaluated(node, lambda *values: _floats(numeric(node, *values)), inputs)
+        return evaluated(node, partial(_atom_value, node), inputs)
 
     def changes(self) -> dict[int, Any]:
         """The new value of each parameter that has one, by id."""

@@ -38,7 +38,7 @@ class Collector:
         """The user's own linear ones."""
         alone = len(model.constraints) == 1 and not any(any(v.attributes.values()) for v in model.variables)
         self._inequalities = Inequalities(self.reader, self.parts, alone)
-        for function, variable in model.resolvents:
+        for function, variable in (pair for pair in model.resolvents if pair[1].size):
             label = f"resolvent({getattr(function, '__name__', type(function).__name__)}, {variable.name()})"
             self.parts.add_use(
                 kinds.users_own(function, variable.shape, label), self.reader.form(variable), label
@@ -94,6 +94,8 @@ class Collector:
                 return Dual(constraint, [found[0]], _shaped(constraint, found[1]))
             rows = self.parts.add_rows(reader.form(expression), reader.origin)
             return Dual(constraint, [rows], _shaped(constraint))
+        if not any(argument.size for argument in constraint.args):
+            return Dual(constraint, [], lambda: None)
         if (rule := cone_rule(kind)) is not None:
             return Dual(constraint, *rule(constraint, reader, self.parts))
         if (cones := approximated_cone(constraint)) is None:

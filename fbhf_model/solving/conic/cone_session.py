@@ -45,6 +45,10 @@ class Session:
         if (farkas := data.contradiction()) is not None:
             nothing = Outcome(np.zeros(size), INFEASIBLE, 0, np.inf, farkas, np.zeros(size))
             return nothing, ConeSolution(INFEASIBLE, None, farkas, np.inf, solver_stats(nothing, 0.0))
+        if not size:  # the backend needs something to iterate on
+            padded = replace(data, P=None, c=np.zeros(1), A=sp.csc_array((data.b.size, 1)))
+            outcome, solution = Session().run(padded, options, started)
+            return outcome, solution._replace(x=np.zeros(0))
         lowered = self._program.lower(data)
         problem, start = lowered.problem, self._last or Start(np.zeros(size))
         if point is not None:

@@ -49,7 +49,11 @@ class Region:
     def coupled(self) -> list[cp.Variable]:
         """The variables that a penalty or anything but the box acts on."""
         items = [*self._point.model.penalties, *self.cones, *(row for row, _, _ in self.rows)]
-        return list(dict.fromkeys(variable for item in items for variable in self._point.chosen(item)))
+        return list(
+            dict.fromkeys(
+                variable for item in items for variable in self._point.chosen(item) if variable.size
+            )
+        )
 
     def _bound(self, selection: cp.Expression, lower: object = None, upper: object = None) -> None:
         positions = self._point.positions(selection)

@@ -37,12 +37,13 @@ class Step:
         self._point, self._region = point, region
         weights = magnitude * length
         coupled = region.coupled()
-        for variables in filter(None, [coupled, *([v] for _, v in point.model.resolvents)]):
+        resolved = [variable for _, variable in point.model.resolvents if variable.size]
+        for variables in filter(None, [coupled, *([variable] for variable in resolved)]):
             places = np.concatenate([point.positions(variable) for variable in variables])
             heaviest = (magnitude * np.abs(point.x))[places].max()
             floor = _LIGHTEST * max(heaviest, np.median(weights[places])) or weights.max() or 1.0
             weights[places] = np.maximum(weights[places], floor)
-        for _, variable in point.model.resolvents:  # a resolvent takes one step size
+        for variable in resolved:  # a resolvent takes one step size
             weights[point.places[variable]] = weights[point.places[variable]].max()
         self.weights = np.where(weights > 0, weights, weights.max(initial=0.0) or 1.0)
         self.stiffness = self.weights / length**2
@@ -128,7 +129,7 @@ def _moves_with_resolvents(
     point: Point, step: Step, operator: np.ndarray, length: np.ndarray, tol: float
 ) -> np.ndarray:
     """The step needs the resolvent of a sum, which consensus ADMM finds from those of its terms."""
-    x, terms = point.x, point.model.resolvents
+    x, terms = point.x, [pair for pair in point.model.resolvents if pair[1].size]
     places = [point.places[variable] for _, variable in terms]
     copies, duals = [x[place] for place in places], [np.zeros(variable.size) for _, variable in terms]
     count = len(terms)

@@ -159,6 +159,8 @@ class _Response:
         point.show(point.x)
         if not np.isfinite(self._now):
             raise Unsolved
+        if not point.x.size:
+            return 0.0
         program = Program(point, region, list(point.model.variables), self.length, self._row_sizes)
         cost = program.copy(self._cost)
         self._convex = cost.is_convex()

@@ -84,7 +84,10 @@ class Program:
         self.length = length[self.places]
         self._units = [cp.Variable(v.shape, nonneg=v.is_nonneg(), nonpos=v.is_nonpos()) for v in variables]
         self._stand_ins = {
-            id(v): _like(v, length[point.places[v].start] * unit) for v, unit in zip(variables, self._units)
+            id(v): _like(v, length[point.places[v].start] * unit)
+            if v.size
+            else cp.Constant(np.zeros(v.shape))
+            for v, unit in zip(variables, self._units)
         }
         self.vector = cp.hstack([cp.vec(unit, order="F") for unit in self._units])
         self.constraints: list[cp.Constraint] = []

@@ -69,3 +69,11 @@ def test_a_parameter_that_is_unset_later():
         p.value = None
         with pytest.raises(cp.error.ParameterError):
             problem.solve(**route)
+
+
+@pytest.mark.parametrize("gp", [False, True])
+def test_enforce_dpp_names_the_variable_whose_bound_is_to_blame(gp):
+    p = cp.Parameter(pos=True, value=2.0)
+    x = cp.Variable(pos=gp, bounds=[1, p + p if gp else cp.exp(p)], name="stock")
+    with pytest.raises(cp.error.DPPError, match="bound of stock"):
+        cp.Problem(cp.Minimize(x)).solve(method="fbhf", gp=gp, enforce_dpp=True)
