@@ -10,7 +10,8 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.dqcp2dcp.dqcp2dcp import Dqcp2Dcp
 from cvxpy.reductions.solution import Solution
 
-from ..building import reshaped
+from ..building import reshaped, substituted
+from ..walking import subexpressions
 from . import dense_value, values_kept
 
 
@@ -97,7 +98,7 @@ class LevelSets:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self.cost = -problem.objective.expr if self.sense < 0 else problem.objective.expr
+        self.cost = _rounded_once(-problem.objective.expr if self.sense < 0 else problem.objective.expr)
         # CVXPY takes a side that is infinite at the variables' current values for an infinite constant.
         with values_kept(problem.variables()):
             for variable in problem.variables():
@@ -115,6 +116,14 @@ class LevelSets:
         return cp.Problem(
             cp.Minimize(0), problem.constraints + [make() for make in problem._lazy_constraints]
         )
+
+
+def _rounded_once(cost: cp.Expression) -> cp.Expression:
+    """floor(ceil(x)) as ceil(x). CVXPY's level sets of the former are off by a whole step."""
+    for node in subexpressions([cost]):
+        if isinstance(node, cp.ceil | cp.floor) and isinstance(node.args[0], cp.ceil | cp.floor):
+            return _rounded_once(substituted(cost, {id(node): node.args[0]}))
+    return cost
 
 
 def solve_quietly(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> Solution:

@@ -49,6 +49,7 @@ def test_levels_whose_sets_have_no_interior():
     assert solved(cp.Minimize(cp.floor(x)), [x >= 3]) == 3
     assert solved(cp.Maximize(cp.ceil(x)), [x <= 7.5, cp.sum(y) <= 2, cp.sum(y) >= 2]) == 8
     assert solved(cp.Minimize(cp.max(cp.ceil(y))), [y >= [1, 17.4]]) == 18
+    assert solved(cp.Minimize(cp.floor(cp.ceil(x))), [x >= 4.5]) == 5
 
 
 @pytest.mark.parametrize("level", [1e12, 1e26])
