@@ -9,6 +9,7 @@ from ..linear import LinearMap
 from ..linear.connections import connected_labels
 from ..linear.products import rows_reached
 from ..problem.workspace import Workspace
+from ..resolvents import Box
 from ..runtime.arrays import Indices, Vector, peak
 
 _MOST_SWEEPS = 6  # links over which a size is passed on from the data; farther unknowns take their block's
@@ -42,8 +43,8 @@ class Metric:
         )
         """The constants that are only the rounding of their block's data, as 0.3 - 0.1 - 0.2 is."""
         self._constants -= self.noise
-        self._general = np.ones(z.size, dtype=bool)
-        self._general[n + self.single[0]] = False
+        self._general = np.ones(z.size, dtype=bool)  # all conditions but the bounds
+        self._general[n + self.single[0]] = h.gather(lambda r: not isinstance(r, Box))[self.single[0]]
         own = self.own_terms(z)
         self.sizes = self._sizes(np.abs(z), own)
         """How far each unknown can move before some condition changes by the size of its terms."""

@@ -98,6 +98,17 @@ def test_a_multiple_root_is_warned_of_from_any_start(start, root, power):
     assert not messages and abs(slope) == pytest.approx(1e3 ** (power - 1) / power, rel=1e-4)
 
 
+def test_a_slight_curvature_does_not_set_the_size_of_a_cones_entries():
+    x, height, target = cp.Variable(2), cp.Variable(), cp.Parameter(2, value=[3.0, 4.0])
+    solve(
+        problem := fm.VariationalInequality(
+            [x - target, 1 + 1e-17 * height], [x, height], cp.SOC(height + 1, x)
+        )
+    )
+    slope, messages = with_warnings(fm.sensitivity(problem).jacobian, height, target)
+    assert not messages and slope == pytest.approx([0.6, 0.8])
+
+
 def test_a_weight_of_zero_on_groups_of_very_different_sizes():
     X, weights = cp.Variable((2, 2)), cp.Parameter(2, nonneg=True, value=np.zeros(2))
     target = np.outer([3, 4], [1e9, 1])
