@@ -82,7 +82,7 @@ def _from_values(problem: Any, compiled: Compiled) -> Snapshot:
             save_value(variable, _stored(problem, variable))
         start = warm_start(compiled, None)
         given = start.x.copy()
-        misses = [np.max(c.violation(), initial=0.0) for c in compiled.model.constraints if c.size]
+        misses = [np.max(c.residual, initial=0.0) for c in compiled.model.constraints if c.size]
     with breakdown_as_solver_error():
         outcome = Solver().solve(compiled.problem, Options(), start)
     # Such a solve kept no record of the parameters, so a change can only show in its effects.

@@ -21,6 +21,7 @@ _ROUNDING, _TINY = (
     1e-14,
 )  # a constant is noise if it is this small both beside its block's and in itself
 _FIRM = 1e-3  # of its size, above which an unknown is no mere error of the solve
+_HUGE = 1e4  # times the largest value in its block, above which a size is looked at again
 _LOPSIDED = 100.0  # an entry that symmetric units leave this large shows rows in units of their own
 _PASSES = 3  # of Ruiz's iteration, from a start that is nearly right
 
@@ -103,6 +104,8 @@ class Metric:
             if not waiting.any():
                 break
             anchored |= waiting
+        # A huge size may come from a coefficient that is only rounding, so the other conditions get their say.
+        sizes[sizes > _HUGE * np.where(is_row, self.worst(at * is_row), self.worst(at * ~is_row))] = 0.0
         weights = np.concatenate([np.zeros(n), h.slopes])
         np.copyto(sizes, np.maximum(weights, at), where=(sizes == 0) & (weights > 0))
         for kind in (~is_row, is_row):

@@ -263,6 +263,14 @@ def test_each_kind_of_parameter(kind, in_problem):
     assert np.sum(d.backward({output: weights})[P] * move) == pytest.approx(np.sum(weights * expected))
 
 
+@pytest.mark.parametrize("shape", [(), (2, 1, 2)])
+def test_a_sign_constraint_of_any_shape_after_another_solver(shape):
+    X, t = cp.Variable(shape), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X)), [cp.NonNeg(X - t)])
+    problem.solve(solver="CLARABEL", canon_backend="SCIPY")
+    assert fm.sensitivity(problem).jacobian(X, t) == pytest.approx(np.ones(shape))
+
+
 @pytest.mark.parametrize("form", ["program", "inequality", "game", "conditions"])
 def test_multipliers_that_only_the_output_holds(form):
     """x stays at the caps, whose multipliers are target − caps."""

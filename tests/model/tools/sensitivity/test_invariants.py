@@ -109,6 +109,14 @@ def test_a_slight_curvature_does_not_set_the_size_of_a_cones_entries():
     assert not messages and slope == pytest.approx([0.6, 0.8])
 
 
+def test_a_slight_curvature_does_not_set_the_size_of_an_entry_that_vanishes():
+    x, height, t = cp.Variable(2), cp.Variable(), cp.Parameter(value=0.5)
+    operator, above = [x - t + [0, -1], 1 + 1e-17 * height], [height >= x[0], height >= -x[0]]
+    solve(problem := fm.VariationalInequality(operator, [x, height], [*above, x[1] + x[0] <= 2 * t]))
+    slope, messages = with_warnings(fm.sensitivity(problem).jacobian, x, t)
+    assert not messages and slope == pytest.approx([0, 2])
+
+
 def test_a_weight_of_zero_on_groups_of_very_different_sizes():
     X, weights = cp.Variable((2, 2)), cp.Parameter(2, nonneg=True, value=np.zeros(2))
     target = np.outer([3, 4], [1e9, 1])
