@@ -32,6 +32,7 @@ _MOST_UNDECIDED = 4  # steps, each of which has used thousands of iterations
 _STEP_SHARE, _TIGHTEST_STEP = 1e-2, 1e-10  # of `tol`, so that the steps can tell levels `tol` apart
 _ZERO = 1e-30  # of the largest cost met, or of 1: an optimum of 0 has no relative width to reach
 _ROUNDED_LEVEL = 1e-4  # CVXPY rounds a level of `ceil` or `floor` to four decimals
+_OVERSHOOT = 10  # times the steps' tolerance: how far past 0 a cost gets by missing several constraints
 _CANNOT_TELL = "Some levels were neither reached nor proved out of reach."
 
 
@@ -130,7 +131,7 @@ class _Search:
             raise cp.SolverError(
                 f"Bisection found no interval that holds the optimal value. The problem may {fault}."
             )
-        if not self._is_narrow():
+        if not (self._is_narrow() or self._is_zero()):
             raise _Stopped(_CANNOT_TELL)
         return OPTIMAL
 
@@ -145,17 +146,21 @@ class _Search:
         if levels.width <= self._tolerance():
             return True
         # Level 0 is missed by any rounding, so only other levels show that the steps have reached their limit.
-        return any(levels.open) and (levels.width <= self._blur(self.point) or self._is_zero())
+        return any(levels.open) and (
+            levels.width <= self._tolerance() + self._blur(self.point)
+            or (abs(levels.high) <= levels.width and self._is_zero())
+        )
 
     def _is_zero(self) -> bool:
         """Whether the optimal cost cannot be told from 0, at the accuracy of the cost's largest variable."""
         levels = self._levels
-        if self._cost.jumps or not abs(levels.high) <= levels.width < math.inf:
+        if self._cost.jumps or levels.width == math.inf:
             return False
         largest = max(peak(self.point[v]) for v in self._cost.variables) or max(
             map(peak, self.point.values())
         )
-        return levels.width <= self._cost.change(self.point, self._step_tol, of=largest or 1.0)
+        blur = self._cost.change(self.point, self._step_tol, of=largest or 1.0)
+        return levels.width <= blur and abs(levels.high) <= _OVERSHOOT * blur
 
     def _ask(self, level: float | None) -> str:
         """Whether a feasible point has a cost of at most `level`, as a status. It narrows the interval."""

@@ -21,8 +21,9 @@ from .cone_session import Session
 from .rotated_cones import RotatedCones
 
 _WIDEST_MARGIN = 1.0  # keeps the problem bounded, and is a whole step of `ceil`
-_TURNS = (150, 150, 150, 500, 1500)  # iterations; the cones are balanced again after each turn
-_SMALL, _LONG_TURN = 200, 20_000  # with more rows and columns than this, a solve may need many cheap steps
+_MOST_TURNS = 6  # the cones are balanced again after each
+_TURN, _SECOND_TRY = 350, 1000  # iterations; a narrow miss takes about 300 to prove
+_SMALL, _LONG_TRY = 200, 20_000  # with more rows and columns than this, a solve may need many cheap steps
 _CLEAR = 1e-3  # a margin that `ceil` and `floor` see, though CVXPY rounds their arguments to four decimals
 _MARGIN_TURN = 1000  # iterations
 _MOST_FACES = 8  # searches for a margin, each of which leaves out the rows that held the last one at 0
@@ -47,7 +48,8 @@ class LevelQueries:
         cones = RotatedCones(data)
         exponents = self._exponents if self._exponents.size == cones.count else np.zeros(cones.count)
         point = self._point if self._point.size == data.c.size else np.zeros(data.c.size)
-        for turn in _TURNS if sum(data.A.shape) <= _SMALL else (*_TURNS, _LONG_TURN):
+        turn = _TURN
+        for _ in range(_MOST_TURNS):
             balanced = cones.balanced(exponents)
             units = _units(balanced, point)
             scaled = replace(balanced, A=sp.csc_array(balanced.A @ sp.diags_array(units)))
@@ -58,12 +60,13 @@ class LevelQueries:
             else:
                 moves = cones.moves_for_point(balanced, point)
             settled = solution.status in (OPTIMAL, INFEASIBLE) and not moves.any()
-            if settled or turns.are_used_up():
+            if settled or turns.are_used_up() or (turn > _TURN and not moves.any()):
                 break
             if not moves.any():  # a solve that stalls does better from the point of the widest margin
                 widest = turns.run(_with_margin(scaled, _inward(scaled)), turn, None)
                 point = widest.x[:-1] * units
                 moves = cones.moves_for_point(balanced, point)
+                turn = _SECOND_TRY if sum(data.A.shape) <= _SMALL else _LONG_TRY
             exponents = exponents + moves
         if solution.status == OPTIMAL:
             self._point, self._exponents = point, exponents
