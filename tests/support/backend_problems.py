@@ -42,8 +42,9 @@ def monitor_of(problem, **options):
 
 
 def stopping_test(problem, **options):
-    work = monitor_of(problem).work
-    return StoppingTest(work, parse_options(options), np.zeros(problem.size))
+    """A function from a candidate to its residuals."""
+    test = StoppingTest(Workspace(problem), parse_options(options))
+    return np.errstate(all="ignore")(lambda candidate: test(test.conditions(candidate)))
 
 
 def planted(seed, n=12, m=5, skew=1.0, curved=1.0):

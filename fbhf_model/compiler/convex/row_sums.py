@@ -168,8 +168,8 @@ class RowSum(Field):
     def value(self, u: Vector) -> Vector:
         return self._at(u)[:-1]
 
-    def potential(self, u: Vector) -> float:
-        return float(self._at(u)[-1])
+    def potentials(self, u: Vector) -> Vector:
+        return np.full(u.size, self._at(u)[-1] / u.size)
 
     def jacobian(self, u: Vector | None) -> LinearMap:
         """With no point, its bound."""

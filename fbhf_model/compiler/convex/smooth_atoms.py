@@ -17,7 +17,7 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 class Squares(Field):
     """Σ w u²"""
 
-    symmetric = linear = True
+    symmetric = linear = separable = True
 
     def __init__(self, weights: Vector) -> None:
         self.curvature = self._slopes = 2 * weights
@@ -35,14 +35,14 @@ class Squares(Field):
     def jacobian(self, u: Vector) -> LinearMap:
         return self._jacobian
 
-    def potential(self, u: Vector) -> float:
-        return float(self.value(u) @ u) / 2
+    def potentials(self, u: Vector) -> Vector:
+        return self.value(u) * u / 2
 
 
 class Huber(Field):
     """Σ w (u² if |u| <= M, else 2 M |u| - M²)"""
 
-    symmetric = True
+    symmetric = separable = True
 
     def __init__(self, weights: Vector, thresholds: Vector) -> None:
         self.curvature = self._slopes = 2 * weights
@@ -61,15 +61,15 @@ class Huber(Field):
     def jacobian(self, u: Vector) -> LinearMap:
         return LinearMap.diagonal(self.bends(u))
 
-    def potential(self, u: Vector) -> float:
+    def potentials(self, u: Vector) -> Vector:
         clipped = self._clipped(u)
-        return float(self._slopes @ (clipped * (u - clipped / 2)))
+        return self._slopes * clipped * (u - clipped / 2)
 
 
 class Logistic(Field):
     """Σ w log(1 + exp u)"""
 
-    symmetric = True
+    symmetric = separable = True
 
     def __init__(self, weights: Vector) -> None:
         self._weights, self.curvature, self.image = weights, weights / 4, (0.0, weights)
@@ -83,10 +83,8 @@ class Logistic(Field):
     def jacobian(self, u: Vector) -> LinearMap:
         return LinearMap.diagonal(self.bends(u))
 
-    def potential(self, u: Vector) -> float:
-        return float(
-            self._weights @ (np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u))))
-        )  # logaddexp is slower
+    def potentials(self, u: Vector) -> Vector:
+        return self._weights * (np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u))))  # logaddexp is slower
 
 
 class LogSumExp(Field):
@@ -119,5 +117,8 @@ class LogSumExp(Field):
     def support(self, e: Vector) -> tuple[Vector, float]:
         return e, float(self._weights @ np.maximum.reduceat(e, self._starts))
 
-    def potential(self, u: Vector) -> float:
-        return float(self._weights @ self._softmax(u)[1])
+    def potentials(self, u: Vector) -> Vector:
+        return np.bincount(self._starts, self._weights * self._softmax(u)[1], u.size).astype(float)
+
+    def groups(self, arguments: int, values: int) -> tuple[Indices, Indices]:
+        return self._group, self._group

@@ -120,6 +120,8 @@ class Separable(Field):
     the infeasible points that an iteration visits.
     """
 
+    separable = True
+
     def __init__(self, tape: Tape, weights: Vector, limits: Interval | None = None) -> None:
         self._tape, self._limits, self.domain = tape, limits, tape.domain
         self._weights = None if (weights == 1).all() else weights

@@ -35,6 +35,10 @@ class Operation(ABC):
     @abstractmethod
     def slope(self, position: int, *arguments: Any) -> Slope: ...
 
+    def parts(self, size: int) -> int:
+        """Into how many independent runs of equal length an argument of this size, and the result, fall."""
+        return 1
+
 
 @dataclass(frozen=True)
 class Elementwise(Operation):
@@ -49,6 +53,9 @@ class Elementwise(Operation):
 
     def slope(self, position: int, *arguments: Any) -> Slope:
         return self.function.slope(position, *arguments)
+
+    def parts(self, size: int) -> int:
+        return size
 
 
 def _softmax(rows: Vector) -> Vector:
@@ -92,6 +99,9 @@ class Groupwise(Operation):
 
     def slope(self, position: int, *arguments: Any) -> Slope:
         return _GROUPWISE[self.name][1](arguments[0].reshape(-1, self.length))
+
+    def parts(self, size: int) -> int:
+        return size // self.length
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.linear.links import Links
 from fbhf_solvers.problem.form import Field
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.elementwise import EVERYTHING, Interval, product_range
 from ..monotonicity.intervals import image_of_box
@@ -110,6 +111,21 @@ class Tape(Field):
             return None
         work = self._run(u)
         return self._dense_jacobian(work) if self._size <= _SMALL else self._factored_jacobian(work)
+
+    def groups(self, arguments: int, values: int) -> tuple[Indices, Indices]:
+        links = Links()
+        work, outputs = links.add(self._size), links.add(values)
+        links.join(outputs, self._output.linear, work)
+        for step in self._steps:
+            results = work[step.result]
+            for argument in (argument for argument in step.arguments if argument.varies):
+                entries, count = links.add(argument.offset.size), step.operation.parts(argument.offset.size)
+                links.join(entries, argument.linear, work)
+                parts = links.add(count)
+                for nodes in entries, results:
+                    links.tie(nodes, parts.repeat(nodes.size // count))
+        labels = links.labels()
+        return labels[work[:arguments]], labels[outputs]
 
     def _dense_jacobian(self, work: Vector) -> LinearMap:
         tangents = np.eye(self._size, self._inputs)

@@ -50,6 +50,7 @@ def restricted(problem: Problem, kept: Mask, x: Vector) -> Problem:
         K=_gathered(columns(problem.K, indices)),
         b=b,
         constant=constant,
+        own_constants=None if problem.own_constants is None else problem.own_constants[indices],
         maximised=None if maximised is None else place[maximised[kept[maximised]]],
     )
 

@@ -18,10 +18,10 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..linear import LinearMap
 from ..problem.form import Candidate
+from ..problem.sizes import Sizes
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from . import cone_members
-from .sizes import Sizes
 
 _ROUNDING = 1e-14  # of its own terms: what may be left of an entry that must vanish
 _CLEARLY_NEGATIVE = 1e-9  # of the terms of the right side

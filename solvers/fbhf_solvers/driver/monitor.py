@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from ..checks.certificates import Certificate, CertificateSearch
+from ..checks.conditions import Conditions
 from ..checks.stopping import Residuals, StoppingTest
 from ..problem.form import Candidate
 from ..problem.result import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED
-from ..problem.workspace import Workspace
+from ..problem.sizes import Sizes
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import NumericalError
 from .solve_log import Finished, SolveLog
@@ -30,14 +31,15 @@ class Monitor:
     """Judges one problem's candidates. It raises `Finished` at `aim`, which may be below the tolerance."""
 
     def __init__(
-        self, work: Workspace, test: StoppingTest, log: SolveLog, first: Candidate, aim: float
+        self, test: StoppingTest, sizes: Sizes, log: SolveLog, first: Candidate, aim: float
     ) -> None:
-        self.work, self.test, self.log, self.aim = work, test, log, aim
+        work = test.work
+        self.work, self.test, self.sizes, self.log, self.aim = work, test, sizes, log, aim
         self.best = self.latest = first
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.least_magnitude = math.inf
         self.certificate: Certificate | None = None
-        self._search = CertificateSearch(work, test.sizes)
+        self._search = CertificateSearch(work, sizes)
         self._furthest = first, self.residuals
         self._may_be_unattained = work.problem.optimisation and (
             work.curved
@@ -67,7 +69,8 @@ class Monitor:
         if candidate is self.latest and self._latest_residual < math.inf:
             return self._latest_residual
         candidate.found_by = candidate.found_by or self.log.method
-        residuals = self._judge(candidate)
+        conditions = self.test.conditions(candidate)
+        residuals, magnitude = self._judge(conditions), self.sizes.magnitude(candidate, conditions.residual)
         if unsettled > residuals.gap:
             residuals = residuals._replace(gap=unsettled)
         residual = rank = residuals.worst
@@ -76,9 +79,9 @@ class Monitor:
         if candidate.slack is not None:
             rank = min(_SMOOTHED_PENALTY * residual, max(residual, self.test.tol))
         if _ROUGH < residual < math.inf:
-            rank = _ROUGH + residuals.magnitude
-        self.least_magnitude = min(self.least_magnitude, max(residuals.magnitude, _FADED))
-        if residuals.magnitude <= _WOBBLE * self.least_magnitude:
+            rank = _ROUGH + magnitude
+        self.least_magnitude = min(self.least_magnitude, max(magnitude, _FADED))
+        if magnitude <= _WOBBLE * self.least_magnitude:
             self._furthest = candidate, residuals
         self._idle_checks = 0 if rank < self._rank else self._idle_checks + 1
         if rank < self._rank or (rank == self._rank and residual < self.residual):
@@ -102,11 +105,11 @@ class Monitor:
         maps = [problem.psd, problem.linear, problem.K, *(term.inner for term in problem.terms)]
         return _NOISE * max(linear.rounding for linear in maps)
 
-    def _judge(self, candidate: Candidate) -> Residuals:
+    def _judge(self, conditions: Conditions) -> Residuals:
         """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""
-        residuals, tol = self.test(candidate), self.test.tol
+        residuals, tol, candidate = self.test(conditions), self.test.tol, conditions.candidate
         if self._may_be_unattained and self._unproductive and residuals.primal <= tol < residuals.worst:
-            by_value = self.test(candidate, unattained=True)
+            by_value = self.test(conditions, unattained=True)
             rays = candidate.x - self.latest.x, candidate.x
             if by_value.worst <= tol and any(self._search.levels_off(candidate, ray) for ray in rays):
                 return by_value

@@ -86,7 +86,7 @@ class _Continuation:
     def _apart(self, a: Vector, b: Vector) -> float:
         """The distance between two points, relative to the size of the first."""
         nearest, scale = self._nearest, self._work.scaling.primal
-        length = self._found.monitor.test.sizes.length.low * scale
+        length = self._found.monitor.sizes.length.low * scale
         # A point that is far away must not loosen the test.
         size = np.maximum(np.abs(a), np.clip(1e-3 * np.abs(self._point), 1e-2 * length, length))
         return _norm((a - b)[nearest.indices], nearest) / _norm(size[nearest.indices], nearest)
@@ -96,7 +96,7 @@ class _Continuation:
         current = best.monitor.best
         if self._apart(current.x, self._point) <= tol:
             return best
-        sizes = best.monitor.test.sizes
+        sizes = best.monitor.sizes
         strength = max(sizes.operator.low, peak(work.scaling.primal * work.operator(current.x)))
         per_length = work.scaling.primal * self._weights
         farthest = peak(per_length * (current.x - self._point))

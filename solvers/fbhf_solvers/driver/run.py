@@ -12,6 +12,7 @@ from ..checks.stopping import StoppingTest
 from ..problem.form import Candidate, Problem
 from ..problem.options import AUTOMATIC, Options
 from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
+from ..problem.sizes import Sizes
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import ModelError, NumericalError, OutOfTime
@@ -74,16 +75,16 @@ class Run:
         inside = last.x if last and last_is_valid and not work.nonlinear else finite_point(work, start.x)
         self._inside, self.start_repaired = inside, was_repaired(work, start.x, inside)
         work.kept("scaling", lambda: work.scaling_at(inside))
-        test = StoppingTest(work, options, inside)
+        test, sizes = StoppingTest(work, options), Sizes(work, inside)
         self._y = start.y if start.y is not None and start.y.size == work.m else np.zeros(work.m)
         if last and last_is_valid:
             first = last
         else:
             y = self._y
             if start.y is None and work.m and start.x.any():
-                y = fitted_multipliers(work, inside, test.sizes.weight)
-            first = standing_pair(work, inside, y, test.sizes.weight)
-        self.monitor = Monitor(work, test, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
+                y = fitted_multipliers(work, inside, sizes.weight)
+            first = standing_pair(work, inside, y, sizes.weight)
+        self.monitor = Monitor(test, sizes, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
 
     def solve(self, warm: bool = False) -> Verdict:
         monitor, first = self.monitor, self.monitor.best
@@ -239,7 +240,7 @@ class Run:
     def _unmoved(self, x: Vector) -> Vector:
         """The start itself, if finding its subgradient moved it by no more than rounding."""
         given, test = self._start.x.clip(*self.work.g.bounds), self.monitor.test
-        size = np.maximum(np.abs(x), test.sizes.length.least * self.work.scaling.primal)
+        size = np.maximum(np.abs(x), self.monitor.sizes.length.least * self.work.scaling.primal)
         return given if (np.abs(given - x) <= _UNMOVED * test.tol * size).all() else x
 
 
@@ -256,7 +257,7 @@ def confirm_feasible(verdict: Verdict) -> Verdict:
     stats = {"ray": monitor.certificate.ray}
     if all(resolvent.finite for resolvent in work.problem.composed):
         return replace(verdict, stats=stats)
-    problem = replace(least_norm(work, monitor.test.sizes.weight), monotone=True, equations=None)
+    problem = replace(least_norm(work, monitor.sizes.weight), monotone=True, equations=None)
     found = Run(Workspace(problem), log, Start(np.zeros(work.n)), tol=monitor.test.tol).solve()
     if found.status == OPTIMAL:
         return replace(found, status=UNBOUNDED, stats=stats)

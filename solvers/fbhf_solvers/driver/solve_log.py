@@ -92,7 +92,7 @@ class SolveLog:
         ):
             if not self._printed[1]:
                 print(f"{'iteration':>9}  {'primal':>8}  {'dual':>8}  {'gap':>8}  {'seconds':>8}  step")
-            figures = "  ".join(f"{value:8.1e}" for value in residuals[:3])
+            figures = "  ".join(f"{value:8.1e}" for value in residuals)
             print(f"{self.iterations:9d}  {figures}  {seconds:8.3f}  {'returned' if last else stage}")
             self._printed = (self.iterations, stage)
 

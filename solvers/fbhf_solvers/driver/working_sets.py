@@ -159,7 +159,7 @@ class WorkingSets:
         for kinks, place in self._kinks:
             excess[place] = kinks.excess(self._x[place], pull[place])
         self._excess = np.multiply(excess, work.scaling.primal, out=excess)
-        outside = np.flatnonzero(excess > _NOISE * test.tol * test.sizes.operator.low)
+        outside = np.flatnonzero(excess > _NOISE * test.tol * self._monitor.sizes.operator.low)
         moving = excess[outside] == math.inf
         violations = excess[outside[~moving & ~self._kept[outside]]]
         size = int(np.count_nonzero(self._kept))
@@ -181,7 +181,7 @@ class WorkingSets:
         self._kept, self._violation = kept, violation
 
     def _candidate(self) -> Candidate:
-        work, part, weight = self._work, self._part, self._monitor.test.sizes.weight
+        work, part, weight = self._work, self._part, self._monitor.sizes.weight
         assert part is not None
         normal = self._pull.copy()
         normal[self._kept] = part.normal
@@ -193,7 +193,7 @@ class WorkingSets:
     def _report(self) -> None:
         """Progress in the terms of the whole problem. Watching does not change the route."""
         candidate = self._candidate()
-        residuals = self._monitor.test(candidate)
+        residuals = self._monitor.test(self._monitor.test.conditions(candidate))
         self._log.record(residuals)
         try:
             self._log.call_back(residuals.worst, candidate.x)

@@ -26,6 +26,8 @@ class Field(ABC):
     """Whether φ is the gradient of a convex function."""
     linear: bool = False
     """Whether φ is affine, so that its Jacobian is the same everywhere."""
+    separable: bool = False
+    """Whether φ acts entry by entry."""
     differentiable: bool = True
     """False if `jacobian` gives None."""
     image: tuple[Vector | float, Vector | float] = (-np.inf, np.inf)
@@ -51,7 +53,15 @@ class Field(ABC):
 
     def potential(self, u: Vector) -> float:
         """The function whose gradient is φ. Needed only in a problem that is `optimisation`."""
-        return 0.0
+        return float(self.potentials(u).sum())
+
+    def potentials(self, u: Vector) -> Vector:
+        """The potential, shared out among the entries. Each group holds its own value."""
+        return np.zeros(u.size)
+
+    def groups(self, arguments: int, values: int) -> tuple[Indices, Indices] | None:
+        """A number for each entry of u and of φ(u), which depends only on its own group. None if `separable`."""
+        return None if self.separable else (np.zeros(arguments, np.intp), np.zeros(values, np.intp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +132,8 @@ class Problem:
     """Whether F is a gradient and the objective's value matters. Then `linear` is zero."""
     constant: float = 0.0
     """The objective is constant + offset·x + x·psd x / 2 + Σ potentials + g(x) + h(Kx + b)."""
+    own_constants: Vector | None = None
+    """The parts of `constant` that belong to each entry of x, as a² does to x in (x − a)²."""
     maximised: Indices | None = None
     """If `linear` is skew and only couples these entries of x with the others: the entries."""
     monotone: bool | None = True
@@ -185,7 +197,7 @@ class Candidate:
     u: Vector
     y: Vector
     slack: Vector | None = None
-    blur: float = 0.0
-    """The gap that rounding could hide: a subgradient found by a resolvent is a difference of two points."""
+    blur: Vector | None = None
+    """Each entry's gap that rounding could hide: a subgradient found by a resolvent is a difference of two points."""
     found_by: str | None = None
     """The method whose step gave the point. The monitor fills it in."""

@@ -32,12 +32,12 @@ def _term_jacobian(term: Term, x: Vector) -> LinearMap | None:
     return None if core is None else term.left @ (core @ term.inner)
 
 
-def _sharpened(blocks: BlockSum, points: Vector, slopes: Vector, steps: Vector, primal: bool) -> float:
+def _sharpened(blocks: BlockSum, points: Vector, slopes: Vector, steps: Vector, primal: bool) -> Vector:
     """A resolvent's subgradient is a difference of two points, which loses a slight slope at a large point.
 
-    Smooth functions get their own gradient there. Returns Σ u²/step over the other functions.
+    Smooth functions get their own gradient there. Returns u²/step for the entries of the other functions.
     """
-    blur = 0.0
+    blur = np.zeros(points.size)
     for resolvent, at in blocks.blocks:
         if resolvent.indicator:
             continue
@@ -47,7 +47,7 @@ def _sharpened(blocks: BlockSum, points: Vector, slopes: Vector, steps: Vector, 
             better = (resolvent.stiffness(u) < rates) & np.isfinite(exact) & (lower < u) & (u < upper)
             slopes[at] = np.where(better, exact, slopes[at])
         else:
-            blur += float(u @ (u * rates))
+            blur[at] = u * u * rates
     return blur
 
 
@@ -172,8 +172,8 @@ class Workspace:
     ) -> Candidate:
         """x is the resolvent of g at `point`, and (u, y) came from that of h. The arrays are copied."""
         normal, y = (point - x) / tau, y.copy()
-        blur = _sharpened(self.g, x, normal, tau, True) + _sharpened(self.h, u, y, sigma, False)
-        return Candidate(x.copy(), normal, u.copy(), y, blur=_EPSILON * blur)
+        blur = np.concatenate([_sharpened(self.g, x, normal, tau, True), _sharpened(self.h, u, y, sigma, False)])
+        return Candidate(x.copy(), normal, u.copy(), y, blur=_EPSILON * blur if blur.any() else None)
 
     @cached_property
     def operator_work(self) -> float:

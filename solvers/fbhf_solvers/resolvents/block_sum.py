@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from ..runtime.arrays import Indices, Vector
 from .resolvent import Derivative, Resolvent
@@ -96,11 +97,26 @@ class BlockSum:
         np.maximum.at(largest, self.groups, values)
         return largest[self.groups]
 
-    def stiffness(self, u: Vector) -> Vector:
+    @cached_property
+    def curves(self) -> NDArray[np.bool_]:
+        """Marks the entries of smooth functions."""
+        return self.gather(lambda resolvent: float(resolvent.curved)) > 0
+
+    def _each(self, u: Vector, read: Callable[[Resolvent, Vector], Vector]) -> Vector:
         out = np.zeros(self.size)
         for resolvent, place in self.blocks:
-            out[place] = resolvent.stiffness(u[place])
+            if not resolvent.indicator:
+                out[place] = read(resolvent, u[place])
         return out
+
+    def summands(self, u: Vector) -> Vector:
+        return self._each(u, lambda resolvent, part: resolvent.summands(part))
+
+    def gradient(self, u: Vector) -> Vector:
+        return self._each(u, lambda resolvent, part: resolvent.gradient(part))
+
+    def stiffness(self, u: Vector) -> Vector:
+        return self._each(u, lambda resolvent, part: resolvent.stiffness(part))
 
     def support(self, y: Vector) -> tuple[Vector, float]:
         return self._bound(y, np.zeros(self.size), lambda resolvent, part: resolvent.support(part))

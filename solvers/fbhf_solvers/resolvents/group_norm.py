@@ -56,8 +56,8 @@ class GroupNorm(Gauge):
         else:
             super().dual_step(v, step, out, scratch)
 
-    def value(self, u: Vector) -> float:
-        return float(self.weights @ self.norms(u))
+    def summands(self, u: Vector) -> Vector:
+        return self.at_heads(self.weights * self.norms(u))
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         kept = np.maximum(1 - self.weights * step[self.heads] / np.maximum(self.norms(v), 1e-300), 0.0)

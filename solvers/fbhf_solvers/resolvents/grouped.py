@@ -54,6 +54,12 @@ class Grouped(Resolvent):
     def largest(self, values: Vector) -> Vector:
         return np.maximum.reduceat(values, self.heads)
 
+    def at_heads(self, values: Vector) -> Vector:
+        """Each group's value at its first entry, and 0 at the others."""
+        out = np.zeros(self.size)
+        out[self.heads] = values
+        return out
+
     def norms(self, values: Vector) -> Vector:
         return np.sqrt(self.sums(values * values))
 

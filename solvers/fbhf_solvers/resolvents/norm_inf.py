@@ -16,8 +16,8 @@ class NormInf(Gauge):
         project_on_l1_balls(v, self.starts, self.weights * step[self.heads], out)
         np.subtract(v, out, out=out)
 
-    def value(self, u: Vector) -> float:
-        return float(self.weights @ self.largest(np.abs(u)))
+    def summands(self, u: Vector) -> Vector:
+        return self.at_heads(self.weights * self.largest(np.abs(u)))
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         ball = L1Ball(self.sizes, self.weights * step[self.heads]).derivative(v, step)

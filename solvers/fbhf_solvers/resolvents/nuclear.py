@@ -98,8 +98,8 @@ class NuclearNorm(_Singular):
     def _slopes(self, values: Vector, step: float) -> Vector:
         return np.diag(1.0 * (values > step * self.weight))
 
-    def value(self, u: Vector) -> float:
-        return self.weight * float(self._values(u).sum())
+    def summands(self, u: Vector) -> Vector:
+        return np.full(self.size, self.weight * self._values(u).sum() / self.size)
 
     def conic(self) -> ConicForm:
         """Half the trace of a semidefinite [[U, X], [Xᵀ, V]]."""

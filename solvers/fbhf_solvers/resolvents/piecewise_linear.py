@@ -38,11 +38,11 @@ class PiecewiseLinear(Separable):
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _threshold(v, step, self.left, self.right, self.kink, self._box.lower, self._box.upper, out)
 
-    def value(self, u: Vector) -> float:
+    def summands(self, u: Vector) -> Vector:
         return self._growth(u - self.kink)
 
-    def _growth(self, d: Vector) -> float:
-        return float(np.maximum(self.left * d, self.right * d).sum())
+    def _growth(self, d: Vector) -> Vector:
+        return np.maximum(self.left * d, self.right * d)
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         u = self(v, step)
@@ -70,7 +70,7 @@ class PiecewiseLinear(Separable):
 
     def recession(self, d: Vector) -> tuple[Vector, float]:
         d = self._box.recession(d)[0]
-        return d, self._growth(d)
+        return d, float(self._growth(d).sum())
 
     def lengths(self) -> Vector:
         return np.maximum(self._box.lengths(), np.abs(self.kink))

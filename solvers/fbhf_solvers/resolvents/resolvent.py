@@ -138,7 +138,11 @@ class Resolvent(ABC):
 
     def value(self, u: Vector) -> float:
         """f(u) for u in the domain; 0 for an indicator or if there is no f."""
-        return 0.0
+        return float(self.summands(u).sum())
+
+    def summands(self, u: Vector) -> Vector:
+        """f(u), shared out among the entries. Each group holds its own value."""
+        return np.zeros(self.size)
 
     def derivative(self, v: Vector, step: Vector) -> Derivative | None:
         """An element of the generalised Jacobian of `prox`, or None if there is no affordable one."""

@@ -33,8 +33,8 @@ class Shifted(Resolvent):
     def groups(self) -> Indices | None:
         return self.inner.groups()
 
-    def value(self, u: Vector) -> float:
-        return self.inner.value(np.clip(self.scale * u + self.shift, *self.inner.bounds()))
+    def summands(self, u: Vector) -> Vector:
+        return self.inner.summands(np.clip(self.scale * u + self.shift, *self.inner.bounds()))
 
     def derivative(self, v: Vector, step: Vector) -> Derivative | None:
         return self.inner.derivative(self.scale * v + self.shift, self.scale**2 * step)

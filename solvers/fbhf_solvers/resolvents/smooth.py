@@ -40,17 +40,17 @@ class Smooth(Separable):
         with np.errstate(all="ignore"):
             out[:] = self._solve(v, np.maximum(step * self.weights, 1e-290))
 
-    def value(self, u: Vector) -> float:
+    def summands(self, u: Vector) -> Vector:
         with np.errstate(all="ignore"):
-            return float(self.weights @ np.where(self.weights > 0, self._values(u), 0.0))
+            return self.weights * np.where(self.weights > 0, self._values(u), 0.0)
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         with np.errstate(all="ignore"):
             return Derivative(np.nan_to_num(1 / (1 + step * self.weights * self._curvature(self(v, step)))))
 
     def gradient(self, u: Vector) -> Vector:
-        with np.errstate(all="ignore"):
-            return self.weights * self._slope(u)
+        with np.errstate(divide="ignore", invalid="ignore"):  # the stopping test listens for underflow
+            return np.where(self.weights > 0, self.weights * self._slope(u), 0.0)
 
     def stiffness(self, u: Vector) -> Vector:
         with np.errstate(all="ignore"):

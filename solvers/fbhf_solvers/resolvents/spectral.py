@@ -74,8 +74,8 @@ class Spectral(Resolvent):
         else:
             out[:] = self._composed(moved, basis)
 
-    def value(self, u: Vector) -> float:
-        return self._inner.value(self._decomposed(u)[0])
+    def summands(self, u: Vector) -> Vector:
+        return np.full(self.size, self._inner.value(self._decomposed(u)[0]) / self.size)
 
     def _bound(self, v: Vector, read: Callable[[Vector], tuple[Vector, float]]) -> tuple[Vector, float]:
         values, basis = self._decomposed(v)

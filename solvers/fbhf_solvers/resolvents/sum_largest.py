@@ -54,10 +54,10 @@ class SumLargest(Gauge):
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _prox(v, step, self.starts, self.k, self.weights, out)
 
-    def value(self, u: Vector) -> float:
+    def summands(self, u: Vector) -> Vector:
         ranks = np.arange(self.size) - self.heads[self.group]
         shares = np.clip(self.k[self.group] - ranks, 0, 1) * self.slopes()
-        return float(shares @ u[np.lexsort((-u, self.group))])
+        return shares * u[np.lexsort((-u, self.group))]
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         u = self(v, step)

@@ -52,5 +52,5 @@ def _applies(work: Workspace) -> bool:
 
 def _has_moved(monitor: Monitor, residual: Vector) -> bool:
     test, scaled = monitor.test, monitor.work.scaling.primal * residual
-    allowed = _CLEAR_MOVE * test.tol * test.sizes.largest_operator
+    allowed = _CLEAR_MOVE * test.tol * monitor.sizes.largest_operator
     return bool(scaled @ scaled > scaled.size * allowed**2)

@@ -5,8 +5,8 @@ import numpy as np
 from ...algorithm.conceptual import Constants, Iteration, Trial, norm_rule
 from ...algorithm.forward import method1
 from ...algorithm.splits.augmented import DELTA, AugmentedSplit
-from ...checks.sizes import bulk
 from ...problem.form import Candidate
+from ...problem.sizes import bulk
 from ...runtime.arrays import Vector, peak
 from ..monitor import Monitor
 from .newton import ResolventStage
@@ -23,7 +23,7 @@ _MOST_STEPS, _MOST_FAILURES = 200, 30  # a solve that converges takes a few doze
 
 def _weight(monitor: Monitor) -> float:
     """Operator size over length, from the bulk of the data, which long steps must cross."""
-    work, sizes, scaling = monitor.work, monitor.test.sizes, monitor.work.scaling
+    work, sizes, scaling = monitor.work, monitor.sizes, monitor.work.scaling
     length = bulk(np.concatenate([scaling.dual * sizes.own_length, work.g.lengths / scaling.primal]))
     operator = bulk(scaling.primal * sizes.own_operator)
     return max((operator or sizes.operator.low) / (length or sizes.length.low), scaling.curvature)

@@ -23,7 +23,7 @@ class FactorisedStage(Stage):
     def __init__(self, monitor: Monitor, start: Candidate, cost: Cost) -> None:
         super().__init__(monitor)
         work = self.work
-        self._cost, self._first_weight = cost, monitor.test.sizes.weight
+        self._cost, self._first_weight = cost, monitor.sizes.weight
         self._weight = work.kept("factorised weight", lambda: self._first_weight)
         self._units = np.concatenate([work.scaling.primal, 1 / work.scaling.dual])
         equal = np.equal(*work.h.bounds)

@@ -77,7 +77,7 @@ class FirstOrderStage(Stage):
         if self._triangular and not work.m:
             self._dual_side = triangular.maximising_side(work.problem)
         self._two_sided = bool(self._dual_side.any())
-        self._first_weight = monitor.test.sizes.weight if work.m else 1.0
+        self._first_weight = monitor.sizes.weight if work.m else 1.0
         self._weight = work.kept("weight", lambda: self._first_weight)
         z, steps = np.concatenate([start.x, start.y]), self._metric.steps
         self._split = (

@@ -40,7 +40,7 @@ class InteriorPointStage:
 
     def __init__(self, monitor: Monitor, smoothed: Smoothing) -> None:
         self.monitor, self.log, self._smoothed = monitor, monitor.log, smoothed
-        work, cost, weight = monitor.work, smoothed.cost, monitor.test.sizes.weight
+        work, cost, weight = monitor.work, smoothed.cost, monitor.sizes.weight
         correctors = int(cost.factor_seconds / (_CORRECTOR_SOLVES * cost.solve_seconds + _CORRECTOR_OVERHEAD))
         self._path = Path(smoothed.lifting.lifted, smoothed.equations, self.log.deadline, correctors)
         self._tau, self._sigma = work.scaling.primal**2 / weight, work.scaling.dual**2 * weight

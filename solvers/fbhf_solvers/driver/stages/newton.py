@@ -90,7 +90,7 @@ class NewtonStage(ResolventStage):
 
     def __init__(self, monitor: Monitor, start: Candidate, alpha: float) -> None:
         super().__init__(monitor, start)
-        steps = self._steps(self.work.kept("newton weight", lambda: monitor.test.sizes.weight))
+        steps = self._steps(self.work.kept("newton weight", lambda: monitor.sizes.weight))
         self._split = NewtonSplit(self.work, steps, self.log.deadline, self._visit)
         constants = Constants(alpha, _THETA, largest_alpha=_LARGEST_ALPHA)
         self.iteration = Iteration(self._split, self._split.enter(start), constants, norm_rule, method1)

@@ -11,6 +11,7 @@ from ...checks.stopping import StoppingTest
 from ...linear import LinearMap
 from ...problem.form import Candidate
 from ...problem.result import OPTIMAL, USER_LIMIT
+from ...problem.sizes import Sizes
 from ...problem.workspace import Workspace
 from ...runtime.errors import NumericalError
 from ..monitor import Monitor
@@ -44,7 +45,7 @@ def _resolvent(monitor: Monitor, point: Candidate, weight: float) -> Candidate |
     psd, offset = problem.psd + LinearMap.diagonal(pull), problem.offset - pull * point.x
     work = Workspace(replace(problem, psd=psd, offset=offset, optimisation=False, equations=None), outer)
     work.borrow(outer, "scaling")
-    inner = Monitor(work, StoppingTest(work, log.options, point.x), log, point, 0.0)
+    inner = Monitor(StoppingTest(work, log.options), Sizes(work, point.x), log, point, 0.0)
     log.spent += _SETUP_SECONDS
     goal = 0.0
     try:

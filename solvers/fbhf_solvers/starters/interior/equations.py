@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...checks.sizes import bulk, significant
 from ...linear import Dense, LinearMap
 from ...linear.systems import Cost, SaddleSystem, Weights
+from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
 from ...resolvents.block_sum import place_columns

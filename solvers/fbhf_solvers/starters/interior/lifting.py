@@ -140,7 +140,7 @@ class Lifting:
                 abs(resolvent.support(multipliers[place])[1] - multipliers[place] @ values[place])
                 / place.size
             )
-        blur = 0.0
+        blur = None
         if self._rounded.any():
             exact = work.pair_at(values[:n], multipliers[:n], values[n:], multipliers[n:], tau, sigma)
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)

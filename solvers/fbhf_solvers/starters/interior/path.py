@@ -8,9 +8,9 @@ from operator import mul
 
 import numpy as np
 
-from ...checks.sizes import bulk, significant
 from ...linear import LinearMap
 from ...problem.form import Candidate
+from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import FactorisationError

@@ -203,7 +203,7 @@ class ResidualMap:
         target = point.level - steps * point.slope
         pushed = np.where(point.slope > 0, target < self._low, target > self._high) | self._pinned
         level = np.clip(np.where(pushed, target, point.level), self._low, self._high)
-        normal, blur = np.where(pushed, -point.slope, 0.0), 0.0
+        normal, blur = np.where(pushed, -point.slope, 0.0), None
         if self.others.blocks:
             pair = work.pair_at(
                 point.z[:n], -point.slope[:n], point.level[n:], point.z[n:], steps[:n], 1 / steps[n:]

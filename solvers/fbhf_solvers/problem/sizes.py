@@ -1,12 +1,16 @@
-"""How large the data say that things are. These are the floors for terms that vanish at a solution."""
+"""How large the data say that things are. The methods choose their first steps by these sizes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
+from .form import Candidate
+from .workspace import Workspace
 
+# A datum is rounding, from the program that made it, if it is below this share of the others and below this size.
+NEGLIGIBLE_DATUM, NEVER_NEGLIGIBLE = 1e-12, 1e-7
 _LONG = 2000  # values, from which three passes are quicker than sorting
 
 
@@ -15,11 +19,8 @@ class Range(NamedTuple):
 
     least: float
     low: float
-    """The lower quartile: huge stand-ins for infinity must not loosen a test."""
+    """The lower quartile: huge stand-ins for infinity must not count."""
     largest: float
-
-    def floor(self, current: float) -> float:
-        return min(max(current, self.least), self.low)
 
     def times(self, factor: float) -> "Range":
         return Range(self.least * factor, self.low * factor, self.largest * factor)
@@ -29,7 +30,7 @@ def significant(data: Vector) -> Vector:
     """Magnitudes, with 0 for what is left of a zero after rounding in the program that made the data."""
     sizes = np.abs(data)
     if sizes.size:
-        sizes[sizes < min(1e-7, 1e-12 * peak(sizes))] = 0.0
+        sizes[sizes < min(NEVER_NEGLIGIBLE, NEGLIGIBLE_DATUM * peak(sizes))] = 0.0
     return sizes
 
 
@@ -55,25 +56,6 @@ def _range(*parts: Vector) -> Range | None:
     return Range(float(values.min()), float(values[quartile]), float(values.max()))
 
 
-def _least(values: Vector) -> float:
-    return float(values.min(initial=np.inf, where=values > 0))
-
-
-def _lightest_weights(work: Workspace) -> tuple[float, float]:
-    """Of the objective's linear and quadratic parts, each taken before it is added to a heavier one."""
-    problem, primal = work.problem, work.scaling.primal
-    linear = [primal * significant(problem.offset), primal * work.g.slopes, work.h.slopes / work.scaling.dual]
-
-    def lightest_curvature() -> float:
-        least = _least(primal * problem.psd.magnitudes(primal))
-        for term in problem.terms:
-            if term.field.curvature is not None and (rows := _range(term.inner.magnitudes(primal))):
-                least = min(least, _least(np.atleast_1d(term.field.curvature)) * rows.low**2)
-        return least
-
-    return min(map(_least, linear)), work.kept("lightest curvature", lightest_curvature)
-
-
 class Sizes:
     """`length` is for x / primal and dual * (Kx + b); `operator` is for primal * F and y / dual."""
 
@@ -93,30 +75,28 @@ class Sizes:
             pushed = operator.times(1 / scaling.curvature)
             length = length or pushed
             length = Range(min(length.least, pushed.least), min(length.low, pushed.low), length.largest)
-        shortest = min(length.least, 1.0) if length else 1.0
         length = length or _range(np.abs(start) / primal)
         if scaling.curvature and length is not None and operator is None:
             operator = length.times(scaling.curvature)
         self.length = length or Range(1.0, 1.0, 1.0)
         self.operator = operator or Range(1.0, 1.0, 1.0)
-        self.least_cost = min(self.operator.least * shortest, 1.0)
-        """The size of an objective that fades to zero. It owes nothing to the length of the start."""
         self.weight = self.operator.low / self.length.low
         """Operator size over length: the first guess at the balance between primal and dual steps."""
         self.largest_row = peak(rows) or self.length.largest
         self.largest_operator = max(self.operator.largest, scaling.curvature * self.length.largest)
-        self.largest_length = max(self.length.largest, self.operator.largest * bool(scaling.curvature))
+        self._scaling = scaling
 
-        self._lightest = _lightest_weights(work) if work.problem.optimisation else (np.inf, np.inf)
-
-    def lightest_slope(self, length: float) -> float:
-        """The slope of the objective's lightest part, at a point of this length."""
-        linear, quadratic = self._lightest
-        return min(linear, quadratic * length)
+    def magnitude(self, candidate: Candidate, residual: Vector) -> float:
+        """A plain norm of the residuals. Far from a solution the relative ones stay near 1, and show no progress."""
+        entries = self._scaling.primal * residual[: candidate.x.size]
+        rows = self._scaling.dual * residual[candidate.x.size :]
+        slack = 0.0 if candidate.slack is None else abs(candidate.slack.sum())
+        operator, length = self.operator.low, self.length.low
+        return math.sqrt(entries @ entries) / operator + math.sqrt(rows @ rows) / length + math.sqrt(slack / (operator * length))
 
     @staticmethod
     def _nonlinear_values(work: Workspace, start: Vector) -> Vector:
-        """The nonlinear terms where they are smallest, of three points: a far start must not loosen the test."""
+        """The nonlinear terms where they are smallest, of three points: a far start says little."""
         best, least = np.zeros(work.n), np.inf
         for level in (None, 0.0, 1.0):
             x = start

@@ -1,0 +1,69 @@
+"""The connected blocks of a problem: sets of unknowns that share no condition with the others."""
+
+import numpy as np
+
+from ..linear.links import Links
+from ..runtime.arrays import Indices, Vector
+from .workspace import Workspace
+
+
+class Components:
+    """Each method takes a value for each entry of (x, y), and gives one for each block."""
+
+    def __init__(self, work: Workspace) -> None:
+        problem, links = work.problem, Links()
+        x, rows = links.add(work.n), links.add(work.m)
+        for linear, nodes in (problem.psd, x), (problem.linear, x), (problem.K, rows):
+            links.join(nodes, linear, x)
+        for groups, nodes in (work.g.groups, x), (work.h.groups, rows):
+            if groups is not None:
+                links.tie(nodes, nodes[groups])
+        arguments = [links.add(term.offset.size) for term in problem.terms]
+        for term, nodes in zip(problem.terms, arguments):
+            links.join(nodes, term.inner, x)
+            values = nodes
+            if (shared := term.field.groups(nodes.size, term.left.shape[1])) is not None:
+                hubs = links.add(1 + max(numbers.max(initial=0) for numbers in shared))
+                links.tie(nodes, hubs[shared[0]])
+                values = hubs[shared[1]]
+            if term.outer is not None:
+                links.join(x, term.outer, values)
+        labels = links.labels()
+        self.labels: Indices = labels[: work.n + work.m]
+        self.count = int(self.labels.max()) + 1
+        # An argument that holds no variable only adds a constant, which any block may take.
+        self._of_terms = [np.minimum(labels[nodes], self.count - 1) for nodes in arguments]
+
+    def each(self, values: Vector) -> Vector:
+        """From a value for each block, one for each entry. It broadcasts."""
+        return values if self.count == 1 else values[self.labels]
+
+    def total(self, values: Vector, term: int | None = None) -> Vector:
+        """The sums. With `term`, the values are for the entries of that term's argument."""
+        if self.count == 1:
+            return values.sum(keepdims=True)
+        labels = self.labels[: values.size] if term is None else self._of_terms[term]
+        return np.bincount(labels, values, self.count).astype(float, copy=False)
+
+    def largest(self, values: Vector) -> Vector:
+        """The largest of nonnegative values."""
+        if self.count == 1:
+            return values.max(keepdims=True)
+        out = np.zeros(self.count)
+        np.maximum.at(out, self.labels[: values.size], values)
+        return out
+
+    def least(self, values: Vector) -> Vector:
+        """The least of the positive values, or inf."""
+        return 1 / self.largest(np.where(values > 0, 1 / values, 0.0))
+
+    def typical(self, values: Vector, default: float, term: int | None = None) -> Vector:
+        """The geometric mean of the positive, finite values."""
+        usable = (values > 0) & (values < np.inf)
+        counts = self.total(1.0 * usable, term)
+        means = np.exp(self.total(np.log(np.where(usable, values, 1.0)), term) / counts)
+        return np.where(counts > 0, means, default)
+
+
+def components_of(work: Workspace) -> Components:
+    return work.kept("components", lambda: Components(work))
