@@ -70,8 +70,8 @@ class Floors:
             natural[:n] = np.maximum(natural[:n], curved.change(shift, NEGLIGIBLE, self._unanchored[:n]))
         lasting = conditions.shared(lasting)
         self._lasting = ~self._unanchored | (lasting > 0)
-        floors = np.where(lasting > 0, np.clip(lasting, self._rounding * natural, None), np.inf)
-        floors = np.minimum(np.minimum(floors, NEGLIGIBLE * natural), conditions.ceiling) * self._unanchored
+        kept = np.minimum(np.maximum(lasting, self._rounding * natural), conditions.ceiling)
+        floors = np.minimum(np.where(lasting > 0, kept, np.inf), NEGLIGIBLE * natural) * self._unanchored
         self.size = np.maximum(conditions.size, conditions.shared(floors))
 
     def faded(self) -> NDArray[np.bool_]:
