@@ -24,7 +24,8 @@ from ..runtime.arrays import Vector, peak
 from . import cone_members
 
 _ROUNDING = 1e-14  # of its own terms: what may be left of an entry that must vanish
-_CLEARLY_NEGATIVE = 1e-9  # of the terms of the right side
+# Of the terms of the right side. Constraints that fail by less than the tolerance are reconciled afterwards.
+_CLEARLY_UNBOUNDED, _CLEARLY_INFEASIBLE = 1e-9, 1e-13
 _NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # of a direction's largest entry; smaller ones are dropped
 _PROMISING = 1e3  # the margin over what the leftovers could give back, from which a direction is worked on
 _CORRECTABLE = 1e-2  # a leftover that a small correction may remove
@@ -39,6 +40,8 @@ class Certificate:
     ray: Vector
     y: Vector
     normal: Vector
+    margin: float
+    """How far the right side is below zero."""
 
 
 @dataclass
@@ -62,10 +65,11 @@ class _Attempt:
     products: list[_Product]
     doubt: float
     """What the leftovers could add to the right side at a point of the data's size."""
+    rounding: float
 
     @property
     def margin(self) -> float:
-        return -sum(self.terms) - _CLEARLY_NEGATIVE * sum(map(abs, self.terms))
+        return -sum(self.terms) - self.rounding * sum(map(abs, self.terms))
 
     def leftover(self) -> float:
         """The largest share of its own terms that is left of an entry."""
@@ -155,7 +159,7 @@ class CertificateSearch:
             best, least = self._sharpened(best, least)
         if best is None or not least <= _ROUNDING:
             return None
-        return Certificate(best.direction[: self._work.n], best.direction[self._work.n :], best.normal)
+        return Certificate(best.direction[: self._work.n], best.direction[self._work.n :], best.normal, best.margin)
 
     def _without_noise(self, ray: Vector, y: Vector) -> Iterator[Vector]:
         """The direction at unit size, with more and more of its small entries set to zero."""
@@ -216,7 +220,8 @@ class CertificateSearch:
         normal, support = cone_members.support(work.g, push)
         products.append(_Product(sources, push, push - normal))
         doubt += peak(scaling.primal * (push - normal)) * sizes.largest_row
-        return _Attempt(np.concatenate([ray, y]), normal, [*terms, support], products, doubt)
+        rounding = _CLEARLY_UNBOUNDED if ray.any() else _CLEARLY_INFEASIBLE
+        return _Attempt(np.concatenate([ray, y]), normal, [*terms, support], products, doubt, rounding)
 
 
 def _signed_parts(products: Vector) -> tuple[float, float]:

@@ -30,7 +30,11 @@ class Terms:
         self.norms = work.kept("row norms", lambda: magnitudes(work.matrix, K, np.ones(work.n)))
         """Each condition's largest coefficient of x."""
         penalties = work.h.gather(lambda resolvent: float(resolvent.finite))
-        self.penalised = np.concatenate([K.T.magnitudes(penalties), penalties]) > 0 if penalties.any() else None
+        self.penalised: list[NDArray[np.bool_]] = []
+        """If there are penalties on rows: the entries that they act on, and those rows."""
+        if penalties.any():
+            marked, rows = np.concatenate([K.T.magnitudes(penalties), penalties]) > 0, np.arange(work.n + work.m) >= work.n
+            self.penalised = [marked & ~rows, marked & rows]
         self.shares = np.concatenate([np.full(work.n, _CANCELLED_ENTRY), np.maximum(penalties, _CANCELLED_ROW)])
         self.weights = np.concatenate([work.g.slopes, work.h.slopes * self.norms[work.n :]])
         """The slopes that penalties give to x."""

@@ -16,6 +16,8 @@ from .gap import lightest_part, relative_gap
 _SETTLED = 1e-3  # times the tolerance: so small a ratio needs no floor
 _NEAR = 1e3  # times the tolerance, or times 1e-6: only a point that comes so near has its floors refined
 _REFINEMENTS = 3  # each follows a small unknown through one more condition
+# Under a penalty, a small entry may borrow the usual size, up to 100 times its own, and miss by so many tolerances.
+_MOST_EASED, _ALONE = 1e-2, 1e3
 _UNATTAINED_SLACK = 10.0  # times the tolerance, since in conic form 1/x loses its digits near 1e-6
 
 
@@ -36,7 +38,7 @@ class StoppingTest:
         self.work, self._terms = work, Terms(work)
         # With eps_abs, a residual may be tol * size + eps_abs; dividing by tol keeps it a ratio.
         self.tol = options.tol or 1e-16
-        self._extra = options.eps_abs / self.tol + 1e-300
+        self.absolute = options.eps_abs / self.tol + 1e-300
 
     def conditions(self, candidate: Candidate) -> Conditions:
         return Conditions(self.work, self._terms, candidate, self.tol)
@@ -48,19 +50,20 @@ class StoppingTest:
             gain = _UNATTAINED_SLACK * np.minimum(lightest_part(conditions, np.minimum(conditions.length, 1)), 1)
             least = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
             least[work.n :] = 0.0
-        gap = relative_gap(conditions, gain + self._extra) if work.problem.optimisation else 0.0
-        ratios = self._ratios(conditions, np.maximum(conditions.size, least))
+        gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else 0.0
+        size = np.maximum(conditions.size, least)
+        ratios = self._ratios(conditions, size)
         floored, smoothed = conditions.shared(conditions.constants) == 0, conditions.candidate.slack is not None
         fades = conditions.curved is not None and not work.problem.optimisation
         bar = max(peak(ratios * ~floored), _SETTLED * self.tol)
         if not (smoothed or peak(ratios * floored) > bar or (fades and not conditions.size.all())):
-            return self._summary(conditions, ratios, max(gap, self._blur(conditions, conditions.size)))
+            return self._summary(conditions, size, ratios, max(gap, self._blur(conditions, conditions.size)))
 
         floors = Floors(conditions, self.tol)
         for refinements in range(_REFINEMENTS, -1, -1):
             size = np.maximum(floors.size, least)
             slack = self._slack(conditions, size, floors.natural) if smoothed else 0.0
-            found = self._summary(conditions, self._ratios(conditions, size), max(gap, slack))
+            found = self._summary(conditions, size, self._ratios(conditions, size), max(gap, slack))
             if found.worst > _NEAR * max(self.tol, 1e-6):
                 return found
             if not (refinements and floors.refine()):
@@ -70,23 +73,24 @@ class StoppingTest:
         return Residuals(found.primal, dual, max(gap, slack, self._blur(conditions, size)))
 
     def _ratios(self, conditions: Conditions, size: Vector) -> Vector:
-        ratios = np.abs(conditions.residual) / (size + self._extra)
+        ratios = np.abs(conditions.residual) / (size + self.absolute)
         return np.where(ratios >= 0, ratios, np.inf)
 
-    def _summary(self, conditions: Conditions, ratios: Vector, gap: float) -> Residuals:
-        """A penalty constrains nothing, so its rows and entries count by their root mean square in each block."""
-        n, blocks, penalised = self.work.n, conditions.blocks, self._terms.penalised
-        if penalised is not None:
-            for part in np.arange(ratios.size) < n, np.arange(ratios.size) >= n:
-                together = penalised & part
-                mean = np.sqrt(blocks.total(ratios**2 * together) / blocks.total(1.0 * together))
-                ratios = np.where(together, blocks.each(mean), ratios)
+    def _summary(self, conditions: Conditions, size: Vector, ratios: Vector, gap: float) -> Residuals:
+        """A penalty constrains nothing, so its rows count together in each block, and so do their entries."""
+        n, blocks, norms = self.work.n, conditions.blocks, self._terms.norms
+        for together in self._terms.penalised:
+            units = np.concatenate([np.ones(n), np.where(norms[n:] > 0, norms[n:], 1.0)])
+            usual = blocks.root_mean_square(size / units, together) * units
+            eased = ratios * np.clip(size / usual, _MOST_EASED, 1.0)
+            mean = blocks.root_mean_square(np.nan_to_num(eased), together)
+            ratios = np.where(together, np.maximum(mean, ratios / _ALONE), ratios)
         return Residuals(peak(ratios[n:]), peak(ratios[:n]), gap)
 
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
         """At a smoothed point, each multiplier times its distance from the bound, over their natural sizes."""
         sizes = conditions.shared(np.maximum(conditions.unknowns, NEGLIGIBLE * natural)) * size
-        return peak(conditions.candidate.slack / (sizes + self._extra))
+        return peak(conditions.candidate.slack / (sizes + self.absolute))
 
     def _blur(self, conditions: Conditions, size: Vector) -> float:
         """What rounding could hide in the subgradients, over the products of unknowns and terms."""
@@ -94,4 +98,4 @@ class StoppingTest:
             return 0.0
         blocks, weights = conditions.blocks, np.concatenate([np.zeros(self.work.n), self.work.h.slopes])
         products = blocks.total(np.maximum(conditions.unknowns, weights) * size)
-        return peak(blocks.total(conditions.candidate.blur) / (products + self._extra))
+        return peak(blocks.total(conditions.candidate.blur) / (products + self.absolute))

@@ -9,6 +9,7 @@ from ..problem.form import Block, Problem
 from ..problem.workspace import Workspace
 from ..resolvents import Box, NegLogDet, PsdCone
 from ..resolvents.resolvent import Resolvent
+from ..runtime.arrays import Vector
 
 
 def _domain(resolvent: Resolvent) -> Resolvent:
@@ -17,14 +18,20 @@ def _domain(resolvent: Resolvent) -> Resolvent:
     return PsdCone(resolvent.order) if isinstance(resolvent, NegLogDet) else Box(*resolvent.bounds())
 
 
-def least_violation(work: Workspace) -> Problem:
-    """Minimise ‖r‖² / 2 over (x, r), with Kx + b + r in the domain of h, in the equilibrated units.
+def violation(work: Workspace, x: Vector) -> Vector:
+    """Kx + b, less the nearest point in the domain of h."""
+    rows = work.rows_at(x)
+    return rows - np.concatenate([_domain(resolvent)(rows[place]) for resolvent, place in work.h.blocks])
+
+
+def least_violation(work: Workspace, weights: Vector) -> Problem:
+    """Minimise Σ weights r² / 2 over (x, r), with Kx + b + r in the domain of h.
 
     It is always feasible, and if the least r is not zero its multipliers are a Farkas certificate.
     """
     problem, n, size = work.problem, work.n, work.n + work.m
     x, r = (LinearMap.selection(part, size) for part in np.split(np.arange(size), [n]))
-    psd = LinearMap.diagonal(np.concatenate([np.zeros(n), work.scaling.dual**2]))
+    psd = LinearMap.diagonal(np.concatenate([np.zeros(n), weights]))
     direct = tuple(Block(_domain(block.resolvent), block.indices) for block in problem.direct)
     composed = tuple(map(_domain, problem.composed))
     return Problem(

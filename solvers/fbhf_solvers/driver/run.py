@@ -135,7 +135,7 @@ class Run:
 
         def conceptual() -> None:
             if self.work.problem.monotone is False and (signs := least_wrong_signs(self.work)):
-                self.monitor.seek_certificate(-self._multipliers_of(signs), np.zeros(0))
+                self.monitor.seek_certificate(-auxiliary_solution(signs, self.log).y, np.zeros(0))
             self._run_automatic(warm)
 
         try:
@@ -167,15 +167,6 @@ class Run:
             self._scale_columns_first()
         strategy.take_turns(first)
 
-    def _one_round(self, work: Workspace, start: Start, tol: float) -> Monitor:
-        monitor = Run(work, self.log, start, tol=tol).monitor
-        with suppress(NumericalError, Finished):
-            monitor.check(monitor.best)
-            Strategy(monitor).first_round(False)
-        if self.log.interrupted:
-            raise Finished(USER_LIMIT, INTERRUPTED)
-        return monitor
-
     def _start_afresh(self) -> None:
         """A curved term was scaled at the start, where it may be nothing like it is at a solution."""
         if self._auxiliary or not self.work.curved:
@@ -193,7 +184,7 @@ class Run:
         work = Workspace(self.work.problem)
         try:
             work.keep("scaling", work.scaling_at(finite_point(work, x), local=True))
-            monitor = self._one_round(work, Start(x, np.zeros(work.m)), self.monitor.test.tol)
+            monitor = _one_round(work, self.log, Start(x, np.zeros(work.m)), self.monitor.test.tol)
         except ModelError:
             return x
         if monitor.passed:
@@ -207,21 +198,16 @@ class Run:
         monitor, work = self.monitor, self.work
         if work.m and not self._auxiliary:
             other = Workspace(work.problem, columns_first=True)
-            monitor.check(self._one_round(other, self._start, _MARGIN * monitor.test.tol).best)
+            monitor.check(_one_round(other, self.log, self._start, _MARGIN * monitor.test.tol).best)
             if monitor.passed:
                 raise Finished(OPTIMAL)
 
     def _question_feasibility(self) -> None:
         """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
         monitor, work = self.monitor, self.work
-        if not self._auxiliary and monitor.residuals.primal > _NEARLY * monitor.test.tol:
-            monitor.seek_certificate(np.zeros(work.n), self._multipliers_of(least_violation(work)))
-
-    def _multipliers_of(self, auxiliary: Problem) -> Vector:
-        self.log.muted = True
-        y = self._one_round(Workspace(auxiliary), Start(np.zeros(auxiliary.size)), _EXACT).best.y
-        self.log.muted = False
-        return y
+        if not self._auxiliary and not all(resolvent.finite for resolvent in work.problem.composed):
+            nearest = auxiliary_solution(least_violation(work, work.scaling.dual**2), self.log)
+            monitor.seek_certificate(np.zeros(work.n), nearest.y)
 
     def _run_named(self) -> None:
         monitor = self.monitor
@@ -244,6 +230,24 @@ class Run:
         return given if (np.abs(given - x) <= _UNMOVED * test.tol * size).all() else x
 
 
+def _one_round(work: Workspace, log: SolveLog, start: Start, tol: float) -> Monitor:
+    monitor = Run(work, log, start, tol=tol).monitor
+    with suppress(NumericalError, Finished, OutOfTime):
+        monitor.check(monitor.best)
+        Strategy(monitor).first_round(False)
+    if log.interrupted:
+        raise Finished(USER_LIMIT, INTERRUPTED)
+    return monitor
+
+
+def auxiliary_solution(problem: Problem, log: SolveLog) -> Candidate:
+    """The best point that one round finds for a problem in other variables than the user's."""
+    log.muted = True
+    best = _one_round(Workspace(problem), log, Start(np.zeros(problem.size)), _EXACT).best
+    log.muted = False
+    return best
+
+
 def _bounds_may_block(work: Workspace) -> bool:
     """Whether a bound can stop the iteration where an equation does not hold, so that nothing is promised."""
     return work.problem.equations is not None and bool(np.isfinite(work.g.bounds)[:, work.problem.bare].any())
@@ -253,6 +257,8 @@ def confirm_feasible(verdict: Verdict) -> Verdict:
     """A ray proves only that there is no solution. It is `unbounded` if the constraints can be met."""
     monitor = verdict.monitor
     work, log = monitor.work, monitor.log
+    if verdict.status != UNBOUNDED:
+        return verdict
     assert monitor.certificate is not None
     stats = {"ray": monitor.certificate.ray}
     if all(resolvent.finite for resolvent in work.problem.composed):

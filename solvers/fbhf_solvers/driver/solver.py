@@ -17,6 +17,7 @@ from ..runtime.errors import NumericalError
 from .monitor import Monitor
 from .nearest import find_nearest
 from .plan import describe_plan
+from .reconciliation import reconciled
 from .run import Run, Verdict, confirm_feasible
 from .solve_log import SolveLog
 from .strategy import STALLED
@@ -54,10 +55,12 @@ class Solver:
             run = Run(work, log, start, last if resumed else None, same_sets)
             setup_time = time.perf_counter() - log.started
             try:
-                verdict = run.solve(warm=resumed and self._needed_newton)
-                if verdict.status == UNBOUNDED:
-                    verdict = confirm_feasible(verdict)
-                elif nearest is not None:
+                verdict = confirm_feasible(run.solve(warm=resumed and self._needed_newton))
+                if verdict.status == INFEASIBLE:
+                    verdict = reconciled(
+                        verdict, problem, lambda moved: confirm_feasible(Run(Workspace(moved, work), log, start).solve())
+                    )
+                if nearest is not None and verdict.status != UNBOUNDED:
                     verdict = find_nearest(verdict, nearest)
             except NumericalError as error:
                 raise NumericalError(

@@ -1,0 +1,62 @@
+"""Solves a problem whose constraints contradict each other only by the rounding of their data.
+
+Each row is moved by a share of its own terms, so that all can hold. The result counts only if it meets the
+constraints as they were written, to the tolerance.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks.floors import Floors
+from ..problem.form import Candidate, Problem
+from ..problem.result import OPTIMAL, UNBOUNDED, USER_LIMIT
+from ..runtime.arrays import Vector, peak
+from .feasibility import least_violation, violation
+from .monitor import Monitor
+from .run import Verdict, auxiliary_solution
+from .solve_log import Finished
+from .strategy import STALLED
+
+_ATTEMPTS = 2  # the second knows which rows have large terms at the solution
+_HOPELESS = 10.0  # times the tolerance: no choice of moves makes up for a larger contradiction
+
+
+def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem], Verdict]) -> Verdict:
+    """The verdict on constraints that were proved infeasible, which stands unless they nearly hold."""
+    monitor = infeasible.monitor
+    work, test, proof = monitor.work, monitor.test, monitor.certificate
+    assert proof is not None
+    most = test.conditions(monitor.best).ceiling[work.n :]
+    if proof.margin > _HOPELESS * test.tol * (np.abs(proof.y) @ most):
+        return infeasible
+    sizes = _row_sizes(monitor, monitor.best)[1]
+    for _ in range(_ATTEMPTS):
+        # A row's move is its multiplier over its weight, and multipliers go as one over the coefficients.
+        weights = np.nan_to_num(1 / (sizes * problem.K.magnitudes(np.ones(work.n), True)), posinf=0.0)
+        weights = np.where(weights > 0, weights, weights.max() or 1.0)
+        nearest = auxiliary_solution(least_violation(work, weights), monitor.log)
+        try:
+            monitor.log.enforce_limits()
+        except Finished as end:
+            return Verdict(USER_LIMIT, monitor, end.reason)
+        moves = violation(work, nearest.x[: work.n])
+        if peak(moves / np.maximum(most, sizes)) > _HOPELESS * test.tol:
+            break
+        found = solve(replace(problem, b=problem.b - moves))
+        if found.status not in (OPTIMAL, UNBOUNDED):
+            return found if found.status == USER_LIMIT and found.reason != STALLED else infeasible
+        misses, sizes = _row_sizes(monitor, found.monitor.best)
+        if (worst := peak(misses / (sizes + test.absolute))) <= test.tol:
+            found.monitor.residuals = found.monitor.residuals._replace(primal=worst)
+            return found
+    return infeasible
+
+
+def _row_sizes(monitor: Monitor, point: Candidate) -> tuple[Vector, Vector]:
+    """Each row's violation and its largest term, even where terms cancel."""
+    work, conditions = monitor.work, monitor.test.conditions(point)
+    terms = np.minimum(work.problem.K.magnitudes(np.abs(point.x)), conditions.ceiling[work.n :])
+    sizes = np.maximum(work.h.pooled(terms), Floors(conditions, monitor.test.tol).size[work.n :])
+    return violation(work, point.x), sizes
