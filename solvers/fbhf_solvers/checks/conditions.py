@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..linear import LinearMap
 from ..problem.components import components_of
 from ..problem.form import Candidate
-from ..problem.sizes import NEGLIGIBLE_DATUM, NEVER_NEGLIGIBLE
+from ..problem.sizes import NEVER_NEGLIGIBLE
 from ..problem.workspace import Workspace
 from ..resolvents.block_sum import BlockSum
 from ..runtime.arrays import Vector
@@ -19,6 +19,7 @@ from .curved_terms import CurvedTerms
 
 # Terms may cancel, so a size is at least this share of their summed magnitudes.
 _CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
+_ROUNDED_DATUM = 1e-14  # of its block's largest: a smaller constant is what rounding leaves of a zero
 _FAINT = 1e-4  # of the largest size in a set
 
 
@@ -42,7 +43,7 @@ class Terms:
         constants = np.abs(np.concatenate([work.offset, work.problem.b]))
         if ((constants > 0) & (constants < NEVER_NEGLIGIBLE)).any():
             data = self.blocks.largest(np.fmax(np.maximum(constants, self.weights), self.bounds))
-            constants[constants < np.minimum(NEGLIGIBLE_DATUM * self.blocks.each(data), NEVER_NEGLIGIBLE)] = 0
+            constants[constants < np.minimum(_ROUNDED_DATUM * self.blocks.each(data), NEVER_NEGLIGIBLE)] = 0
         self.constants = constants
         """Without those that are only the rounding of their block's data."""
 

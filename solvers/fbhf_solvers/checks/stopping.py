@@ -16,8 +16,7 @@ from .gap import lightest_part, relative_gap
 _SETTLED = 1e-3  # times the tolerance: so small a ratio needs no floor
 _NEAR = 1e3  # times the tolerance, or times 1e-6: only a point that comes so near has its floors refined
 _REFINEMENTS = 3  # each follows a small unknown through one more condition
-# Under a penalty, a small entry may borrow the usual size, up to 100 times its own, and miss by so many tolerances.
-_MOST_EASED, _ALONE = 1e-2, 1e3
+_ALONE = 3e3  # times the tolerance, for one of the entries that count by their mean
 _UNATTAINED_SLACK = 10.0  # times the tolerance, since in conic form 1/x loses its digits near 1e-6
 
 
@@ -57,13 +56,13 @@ class StoppingTest:
         fades = conditions.curved is not None and not work.problem.optimisation
         bar = max(peak(ratios * ~floored), _SETTLED * self.tol)
         if not (smoothed or peak(ratios * floored) > bar or (fades and not conditions.size.all())):
-            return self._summary(conditions, size, ratios, max(gap, self._blur(conditions, conditions.size)))
+            return self._summary(conditions, ratios, max(gap, self._blur(conditions, conditions.size)))
 
         floors = Floors(conditions, self.tol)
         for refinements in range(_REFINEMENTS, -1, -1):
             size = np.maximum(floors.size, least)
             slack = self._slack(conditions, size, floors.natural) if smoothed else 0.0
-            found = self._summary(conditions, size, self._ratios(conditions, size), max(gap, slack))
+            found = self._summary(conditions, self._ratios(conditions, size), max(gap, slack))
             if found.worst > _NEAR * max(self.tol, 1e-6):
                 return found
             if not (refinements and floors.refine()):
@@ -76,15 +75,12 @@ class StoppingTest:
         ratios = np.abs(conditions.residual) / (size + self.absolute)
         return np.where(ratios >= 0, ratios, np.inf)
 
-    def _summary(self, conditions: Conditions, size: Vector, ratios: Vector, gap: float) -> Residuals:
-        """A penalty constrains nothing, so its rows count together in each block, and so do their entries."""
-        n, blocks, norms = self.work.n, conditions.blocks, self._terms.norms
+    def _summary(self, conditions: Conditions, ratios: Vector, gap: float) -> Residuals:
+        """A penalty constrains nothing, so its rows count by their mean in each block, and so do their entries."""
+        n, blocks = self.work.n, conditions.blocks
         for together in self._terms.penalised:
-            units = np.concatenate([np.ones(n), np.where(norms[n:] > 0, norms[n:], 1.0)])
-            usual = blocks.root_mean_square(size / units, together) * units
-            eased = ratios * np.clip(size / usual, _MOST_EASED, 1.0)
-            mean = blocks.root_mean_square(np.nan_to_num(eased), together)
-            ratios = np.where(together, np.maximum(mean, ratios / _ALONE), ratios)
+            mean = blocks.total(np.where(together, ratios, 0.0)) / blocks.total(1.0 * together)
+            ratios = np.where(together, np.maximum(blocks.each(mean), ratios / _ALONE), ratios)
         return Residuals(peak(ratios[n:]), peak(ratios[:n]), gap)
 
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:

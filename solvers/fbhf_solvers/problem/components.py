@@ -1,7 +1,6 @@
 """The connected blocks of a problem: sets of unknowns that share no condition with the others."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..linear.links import Links
 from ..runtime.arrays import Indices, Vector
@@ -57,10 +56,6 @@ class Components:
     def least(self, values: Vector) -> Vector:
         """The least of the positive values, or inf."""
         return 1 / self.largest(np.where(values > 0, 1 / values, 0.0))
-
-    def root_mean_square(self, values: Vector, marked: NDArray[np.bool_]) -> Vector:
-        """Of the marked values. It is given for each entry."""
-        return self.each(np.sqrt(self.total(values**2 * marked) / self.total(1.0 * marked)))
 
     def typical(self, values: Vector, default: float, term: int | None = None) -> Vector:
         """The geometric mean of the positive, finite values."""

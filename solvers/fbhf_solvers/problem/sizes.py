@@ -10,7 +10,7 @@ from .form import Candidate
 from .workspace import Workspace
 
 # A datum is rounding, from the program that made it, if it is below this share of the others and below this size.
-NEGLIGIBLE_DATUM, NEVER_NEGLIGIBLE = 1e-12, 1e-7
+_NEGLIGIBLE, NEVER_NEGLIGIBLE = 1e-12, 1e-7
 _LONG = 2000  # values, from which three passes are quicker than sorting
 
 
@@ -30,7 +30,7 @@ def significant(data: Vector) -> Vector:
     """Magnitudes, with 0 for what is left of a zero after rounding in the program that made the data."""
     sizes = np.abs(data)
     if sizes.size:
-        sizes[sizes < min(NEVER_NEGLIGIBLE, NEGLIGIBLE_DATUM * peak(sizes))] = 0.0
+        sizes[sizes < min(NEVER_NEGLIGIBLE, _NEGLIGIBLE * peak(sizes))] = 0.0
     return sizes
 
 
@@ -92,7 +92,7 @@ class Sizes:
         rows = self._scaling.dual * residual[candidate.x.size :]
         slack = 0.0 if candidate.slack is None else abs(candidate.slack.sum())
         operator, length = self.operator.low, self.length.low
-        return math.sqrt(entries @ entries) / operator + math.sqrt(rows @ rows) / length + math.sqrt(slack / (operator * length))
+        return math.sqrt(entries @ entries) / operator + math.sqrt(rows @ rows) / length + math.sqrt(slack / operator / length)
 
     @staticmethod
     def _nonlinear_values(work: Workspace, start: Vector) -> Vector:
