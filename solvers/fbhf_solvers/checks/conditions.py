@@ -1,106 +1,75 @@
-"""The optimality conditions at a point, and the size of each one's own terms.
-
-Arrays hold the n entries of F(x) + v + Kᵀy and then the m rows of Kx + b − u.
-"""
+"""The optimality conditions at a point, and the size of each one's own terms."""
 
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..linear import LinearMap
-from ..problem.components import components_of
 from ..problem.form import Candidate
-from ..problem.sizes import NEVER_NEGLIGIBLE
-from ..problem.workspace import Workspace
 from ..resolvents.block_sum import BlockSum
 from ..runtime.arrays import Vector
 from .curved_terms import CurvedTerms
+from .model_terms import ModelTerms
 
-# Terms may cancel, so a size is at least this share of their summed magnitudes.
-_CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
-_ROUNDED_DATUM = 1e-14  # of its block's largest: a smaller constant is what rounding leaves of a zero
 _FAINT = 1e-4  # of the largest size in a set
-
-
-class Terms:
-    """What is known of the conditions' terms before any point is."""
-
-    def __init__(self, work: Workspace) -> None:
-        self.blocks, K = components_of(work), work.problem.K
-        self.norms = work.kept("row norms", lambda: magnitudes(work.matrix, K, np.ones(work.n)))
-        """Each condition's largest coefficient of x."""
-        penalties = work.h.gather(lambda resolvent: float(resolvent.finite))
-        self.penalised: list[NDArray[np.bool_]] = []
-        """If there are penalties on rows: the entries that they act on, and those rows."""
-        if penalties.any():
-            marked, rows = np.concatenate([K.T.magnitudes(penalties), penalties]) > 0, np.arange(work.n + work.m) >= work.n
-            self.penalised = [marked & ~rows, marked & rows]
-        self.shares = np.concatenate([np.full(work.n, _CANCELLED_ENTRY), np.maximum(penalties, _CANCELLED_ROW)])
-        self.weights = np.concatenate([work.g.slopes, work.h.slopes * self.norms[work.n :]])
-        """The slopes that penalties give to x."""
-        self.bounds = np.concatenate([work.g.lengths, work.h.lengths / self.norms[work.n :]])
-        constants = np.abs(np.concatenate([work.offset, work.problem.b]))
-        if ((constants > 0) & (constants < NEVER_NEGLIGIBLE)).any():
-            data = self.blocks.largest(np.fmax(np.maximum(constants, self.weights), self.bounds))
-            constants[constants < np.minimum(_ROUNDED_DATUM * self.blocks.each(data), NEVER_NEGLIGIBLE)] = 0
-        self.constants = constants
-        """Without those that are only the rounding of their block's data."""
-
-
-def magnitudes(matrix: LinearMap, K: LinearMap, x: Vector, y: Vector | None = None) -> Vector:
-    """Each condition's largest linear term, for x >= 0 and y >= 0."""
-    entries = matrix.magnitudes(x, True)
-    if y is not None and y.any():
-        np.maximum(entries, K.T.magnitudes(y, True), out=entries)
-    return np.concatenate([entries, K.magnitudes(x, True)])
+_NO_CEILING = 1e150
 
 
 def _at_data(sets: BlockSum, u: Vector) -> Vector:
     """|u| where it lies near a bound, a radius or a kink that is not zero. That is a constant term."""
+    if not sets.lengths.any():
+        return sets.lengths
     size, (lower, upper) = np.abs(u), sets.bounds
     apart = np.minimum(np.minimum(np.abs(u - lower), np.abs(upper - u)), np.abs(size - sets.lengths))
     return size * (2 * apart < size)
 
 
 class Conditions:
-    def __init__(self, work: Workspace, terms: Terms, candidate: Candidate, tol: float) -> None:
-        self.work, self.terms, self.candidate, self.blocks = work, terms, candidate, terms.blocks
-        problem, n, x = work.problem, work.n, candidate.x
-        self.unknowns = z = np.abs(np.concatenate([x, candidate.y]))
+    def __init__(self, terms: ModelTerms, candidate: Candidate, tol: float) -> None:
+        self.work, self.terms, self.candidate, self.blocks = terms.work, terms, candidate, terms.blocks
+        work, problem, n = terms.work, terms.work.problem, terms.work.n
+        self.unknowns = np.abs(np.concatenate([candidate.x, candidate.y]))
         normal = candidate.normal if problem.equations is None else candidate.normal * ~problem.bare
-        on_x = np.concatenate([work.matrix.apply(x), problem.K.apply(x)])
-        constants = np.concatenate([work.offset, problem.b])
-        self.residual = on_x + constants + np.concatenate([normal, -candidate.u])
-        self.net = np.maximum(np.abs(on_x), np.abs(constants))
+        on_x = np.concatenate([work.matrix.apply(candidate.x), problem.K.apply(candidate.x)])
+        self.residual = on_x + terms.offset
+        self.residual[n:] -= candidate.u
+        self.net = np.maximum(np.abs(on_x), np.abs(terms.offset))
         """The largest of the sums that are added up."""
-        self.spread = np.concatenate([work.matrix.magnitudes(z[:n]), problem.K.magnitudes(z[:n])])
-        """The summed magnitudes of what is in those sums."""
-        self.net[:n] = np.maximum(self.net[:n], np.abs(normal))
-        if work.m:
-            pull = problem.K.T.apply(candidate.y)
-            self.residual[:n] += pull
-            self.net[:n] = np.maximum(self.net[:n], np.abs(pull))
-            self.spread[:n] += problem.K.T.magnitudes(z[n:])
         self.curved = CurvedTerms(work, candidate, tol) if work.curved else None
-        if self.curved is not None:
-            self.residual[:n] += self.curved.operator
-            self.net[:n] = np.maximum(self.net[:n], self.curved.size(self.constants[:n] == 0))
-            self.spread[:n] += self.curved.spread
+        parts = [problem.K.T.apply(candidate.y)] if work.m else []
+        for part in (*parts, normal) if self.curved is None else (*parts, self.curved.operator, normal):
+            self.residual[:n] += part
+            np.maximum(self.net[:n], np.abs(part), out=self.net[:n])
+
+    @cached_property
+    def spread(self) -> Vector:
+        """The summed magnitudes of what is in those sums."""
+        work, K, (x, y) = self.work, self.work.problem.K, (self.unknowns[: self.work.n], self.unknowns[self.work.n :])
+        entries = work.matrix.magnitudes(x) + K.T.magnitudes(y) + (self.curved.spread if self.curved else 0.0)
+        return np.concatenate([entries, K.magnitudes(x)])
 
     @cached_property
     def constants(self) -> Vector:
         """Each condition's constant term. A bound that a row rests on is one, and so is a penalty's full slope."""
-        work, slope = self.work, np.abs(self.candidate.normal)
-        full = slope * ((2 * slope > work.g.slopes) & (work.g.slopes > 0) & ~work.g.curves)
+        work, full = self.work, self.work.g.slopes
+        if full.any():
+            full = full * ((2 * np.abs(self.candidate.normal) > full) & ~work.g.curves)
         return np.maximum(self.terms.constants, np.concatenate([full, _at_data(work.h, self.candidate.u)]))
+
+    @cached_property
+    def anchored(self) -> NDArray[np.bool_]:
+        """Marks the conditions that have a constant term, or share a cone with one. They get no floor."""
+        return self.shared(self.constants) > 0
+
+    @cached_property
+    def longest(self) -> Vector:
+        """Each block's largest entry of x."""
+        return self.blocks.largest(self.unknowns[: self.work.n])
 
     @cached_property
     def length(self) -> Vector:
         """For each block, the size of x that its data suggest, but no more than the larger of x and 1."""
-        lengths = np.where(self.terms.constants > 0, self.terms.constants / self.terms.norms, self.terms.bounds)
-        longest = self.blocks.largest(self.unknowns[: self.work.n])
-        return np.minimum(self.blocks.typical(lengths, 1.0), np.maximum(longest, 1.0))
+        return np.minimum(self.terms.length, np.maximum(self.longest, 1.0))
 
     @cached_property
     def ceiling(self) -> Vector:
@@ -112,14 +81,18 @@ class Conditions:
         if self.curved is not None:
             lengths[:n] = np.maximum(lengths[:n], self.unknowns[:n] * self.curved.arguments)
             forces[:n] = np.maximum(forces[:n], self.curved.spread)
-        length, force = (np.where(most > 0, most, 1e150) for most in map(blocks.largest, (lengths, forces)))
+        length, force = (np.where(most > 0, most, _NO_CEILING) for most in map(blocks.largest, (lengths, forces)))
         ceiling = norms * blocks.each(length)
         ceiling[:n] = np.maximum(ceiling, blocks.each(force))[:n]
         return ceiling
 
     @cached_property
     def _own_size(self) -> Vector:
-        return np.maximum(self.net, np.minimum(self.terms.shares * self.spread, self.ceiling))
+        n, cancelled = self.work.n, self.terms.cancelled * self.spread
+        size = np.maximum(self.net, np.minimum(cancelled, self.ceiling) if (cancelled > self.net).any() else 0.0)
+        if self.curved is not None:
+            np.maximum(size[:n], self.curved.inside(self.constants[:n] == 0), out=size[:n])
+        return size
 
     @cached_property
     def _faint(self) -> NDArray[np.bool_] | None:

@@ -55,10 +55,9 @@ class CurvedTerms:
                 lost |= vanished & self.held if term is None else term.left.magnitudes(1.0 * vanished) > 0
         return total, lost & (np.abs(total) < _VANISHED)
 
-    def size(self, unanchored: NDArray[np.bool_]) -> Vector:
-        """The sum, or what cancels inside it, which shows in how it changes with x."""
-        inside = self.change(self._nudge * np.abs(self._x), self._nudge, unanchored)
-        return np.maximum(np.abs(self.operator), inside)
+    def inside(self, unanchored: NDArray[np.bool_]) -> Vector:
+        """The size of what cancels inside the terms, which shows in how they change with x."""
+        return self.change(self._nudge * np.abs(self._x), self._nudge, unanchored)
 
     def change(self, shift: Vector, share: float, unanchored: NDArray[np.bool_]) -> Vector:
         """How far the sum moves towards zero and beyond, over `share`, as x moves by `shift` to either side.

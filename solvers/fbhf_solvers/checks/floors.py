@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import structural_rank
 
 from ..linear import LinearMap
 from ..linear.sparse import as_graph
-from .conditions import Conditions, magnitudes
+from .conditions import Conditions
+from .model_terms import largest_terms
 
 NEGLIGIBLE = 1e-2  # of an unknown's natural size; and a floor is this share of its condition's
 _ROUNDING = 1e-15  # of a condition's natural size: a term that is smaller has vanished, whatever it holds
@@ -24,7 +25,7 @@ class Floors:
         self._conditions, self._rounding = conditions, min(_ROUNDING / tol, NEGLIGIBLE)
         work, terms, blocks, n = conditions.work, conditions.terms, conditions.blocks, conditions.work.n
         self._jacobian: LinearMap | None = None
-        self._unanchored = conditions.shared(conditions.constants) == 0
+        self._unanchored = ~conditions.anchored
         length = np.broadcast_to(blocks.each(conditions.length), n + work.m)
         forces = terms.weights.copy()
         forces[:n] = np.where(terms.constants > 0, terms.constants, np.maximum(forces, terms.norms * length))[:n]
@@ -44,9 +45,10 @@ class Floors:
         known = self._jacobian.T if self._jacobian.explicit else LinearMap(self._jacobian.shape)
         strictness = np.where(self._lasting & (self.size > 0), 1 / self.size, 0.0)
         transposed = self._jacobian if work.symmetric else known
-        reach = 1 / magnitudes(transposed, work.problem.K, strictness[: work.n], strictness[work.n :])
+        reach = 1 / largest_terms(transposed, work.problem.K, strictness)
         reach = conditions.shared(np.where(reach > 0, reach, np.inf))
-        lowered = ((reach < self.natural / 2) & (conditions.unknowns <= NEGLIGIBLE * self.natural)).any()
+        matters = (conditions.unknowns > 0) & ~self._firm
+        lowered = (matters & (reach < self.natural / 2)).any()
         self.natural = np.minimum(self.natural, reach)
         if lowered:
             self._measure()
@@ -58,8 +60,8 @@ class Floors:
         self._firm = z > NEGLIGIBLE * self.natural
         # The multiplier of a smooth function is its slope, which counts among the curved terms.
         linear = np.concatenate([np.ones(n), ~work.h.curves])
-        lasting = magnitudes(work.matrix, K, *np.split(z * self._firm * linear, [n]))
-        natural = magnitudes(work.matrix, K, *np.split(np.maximum(z, self.natural) * linear, [n]))
+        lasting = largest_terms(work.matrix, K, z * self._firm * linear)
+        natural = largest_terms(work.matrix, K, np.maximum(z, self.natural) * linear)
         self._fading = np.zeros(z.size, bool)
         if curved is not None:
             x = conditions.candidate.x
@@ -81,12 +83,16 @@ class Floors:
         """
         conditions, work = self._conditions, self._conditions.work
         quiet = (conditions.size < self.size) | (conditions.size == 0)
-        quiet[: work.n] &= (conditions.candidate.normal == 0) | work.g.curves | work.problem.bare
+        x, (lower, upper) = conditions.candidate.x, work.g.bounds
+        near = np.minimum(x - lower, upper - x) <= NEGLIGIBLE * self.natural[: work.n]
+        resting = (conditions.candidate.normal != 0) & ~work.g.curves & ~work.problem.bare
+        resting &= near | (conditions.candidate.slack is None)
+        quiet[: work.n] &= ~resting
         fading, jacobian, K = quiet & self._fading, self._jacobian or work.matrix, work.problem.K
         if not (fading.any() and jacobian.explicit and K.explicit):
             return fading
         system = sp.block_array([[jacobian.tosparse(), K.T.tosparse()], [K.tosparse(), None]], format="csr")
-        free = np.flatnonzero(~self._firm & np.concatenate([np.ones(work.n, bool), ~work.h.curves]))
+        free = np.flatnonzero(~self._firm & np.concatenate([~resting, np.equal(*work.h.bounds)]))
         pattern = system[:, free] != 0
         every, others = (structural_rank(as_graph(pattern[np.flatnonzero(rows)])) for rows in (quiet, quiet & ~fading))
         return fading & (every < others + np.count_nonzero(fading))

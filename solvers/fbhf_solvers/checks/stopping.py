@@ -4,17 +4,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..problem.form import Candidate
 from ..problem.options import Options
 from ..problem.workspace import Workspace
-from ..runtime.arrays import Vector, peak
-from .conditions import Conditions, Terms
+from ..runtime.arrays import Indices, Vector, peak
+from ..runtime.jit import kernel
+from .conditions import Conditions
 from .floors import NEGLIGIBLE, Floors
-from .gap import lightest_part, relative_gap
+from .gap import relative_gap
+from .model_terms import ModelTerms
 
-_SETTLED = 1e-3  # times the tolerance: so small a ratio needs no floor
-_NEAR = 1e3  # times the tolerance, or times 1e-6: only a point that comes so near has its floors refined
+_SETTLED = 1e-3  # times the tolerance: so small a ratio need not be made any smaller
+_ROUGH = 0.1  # a point with a larger residual is not worth any floor
 _REFINEMENTS = 3  # each follows a small unknown through one more condition
 _ALONE = 3e3  # times the tolerance, for one of the entries that count by their mean
 _UNATTAINED_SLACK = 10.0  # times the tolerance, since in conic form 1/x loses its digits near 1e-6
@@ -32,66 +35,89 @@ class Residuals(NamedTuple):
         return max(self) if math.isfinite(sum(self)) else math.inf
 
 
+@kernel
+def _worst_ratio(
+    residual: Vector, size: Vector, absolute: float, penalised: NDArray[np.bool_], labels: Indices, blocks: int
+) -> float:
+    """A penalty constrains nothing, so the conditions under one count by their mean in each block."""
+    worst, totals, counts = 0.0, np.zeros(blocks), np.zeros(blocks)
+    for i in range(size.size):
+        ratio = abs(residual[i]) / (size[i] + absolute)
+        if not ratio >= 0:
+            return np.inf
+        if penalised[i]:
+            totals[labels[i]] += ratio
+            counts[labels[i]] += 1
+        worst = max(worst, ratio / _ALONE if penalised[i] else ratio)
+    for block in range(blocks):
+        worst = max(worst, totals[block] / max(counts[block], 1.0))
+    return worst
+
+
 class StoppingTest:
     def __init__(self, work: Workspace, options: Options) -> None:
-        self.work, self._terms = work, Terms(work)
-        # With eps_abs, a residual may be tol * size + eps_abs; dividing by tol keeps it a ratio.
+        self.work, self._terms = work, ModelTerms(work)
         self.tol = options.tol or 1e-16
         self.absolute = options.eps_abs / self.tol + 1e-300
+        """A residual may be tol * size + eps_abs, so this is added to each size."""
 
     def conditions(self, candidate: Candidate) -> Conditions:
-        return Conditions(self.work, self._terms, candidate, self.tol)
+        return Conditions(self._terms, candidate, self.tol)
 
-    def __call__(self, conditions: Conditions, unattained: bool = False) -> Residuals:
-        """With `unattained`, a slope counts only by what it can still take off the objective."""
-        work, blocks, least, gain = self.work, conditions.blocks, 0.0, 0.0
+    def __call__(self, conditions: Conditions, unattained: bool = False, bar: float = 0.0) -> Residuals:
+        """The residuals, which are only estimates if they exceed both `bar` and the tolerance.
+
+        With `unattained`, a slope counts only by what it can still take off the objective.
+        """
+        work, blocks, least, gain = self.work, conditions.blocks, 0.0, np.zeros(conditions.blocks.count)
         if unattained:
-            gain = _UNATTAINED_SLACK * np.minimum(lightest_part(conditions, np.minimum(conditions.length, 1)), 1)
+            gain = _UNATTAINED_SLACK * np.minimum(self._terms.lightest_cost(np.minimum(conditions.length, 1)), 1)
             least = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
             least[work.n :] = 0.0
-        gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else 0.0
-        size = np.maximum(conditions.size, least)
-        ratios = self._ratios(conditions, size)
-        floored, smoothed = conditions.shared(conditions.constants) == 0, conditions.candidate.slack is not None
+        gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else self._blur(conditions)
         fades = conditions.curved is not None and not work.problem.optimisation
-        bar = max(peak(ratios * ~floored), _SETTLED * self.tol)
-        if not (smoothed or peak(ratios * floored) > bar or (fades and not conditions.size.all())):
-            return self._summary(conditions, ratios, max(gap, self._blur(conditions, conditions.size)))
+        exact = conditions.candidate.slack is None and not (fades and not conditions.net.all())
+
+        # Sizes only grow from here on, so each further step is taken only if it could change the result.
+        settled = max(gap, _SETTLED * self.tol)
+        if exact and (found := self._residuals(conditions, conditions.net, gap)).worst <= settled:
+            return found
+        size = np.maximum(conditions.size, least)
+        anchored = self._residuals(conditions, np.where(conditions.anchored, size, np.inf), gap)
+        if anchored.worst > max(_ROUGH, self.tol, bar):
+            return anchored
+        if exact and (found := self._residuals(conditions, size, gap)).worst <= max(anchored.worst, settled):
+            return found
 
         floors = Floors(conditions, self.tol)
         for refinements in range(_REFINEMENTS, -1, -1):
             size = np.maximum(floors.size, least)
-            slack = self._slack(conditions, size, floors.natural) if smoothed else 0.0
-            found = self._summary(conditions, self._ratios(conditions, size), max(gap, slack))
-            if found.worst > _NEAR * max(self.tol, 1e-6):
+            found = self._residuals(conditions, size, max(gap, self._slack(conditions, size, floors.natural)))
+            if found.worst > max(self.tol, bar):
                 return found
             if not (refinements and floors.refine()):
                 break
-        slack = self._slack(conditions, size, floors.natural) if smoothed else 0.0
-        dual = 1.0 if fades and floors.faded().any() else found.dual
-        return Residuals(found.primal, dual, max(gap, slack, self._blur(conditions, size)))
+        return found._replace(dual=1.0) if fades and floors.faded().any() else found
 
-    def _ratios(self, conditions: Conditions, size: Vector) -> Vector:
-        ratios = np.abs(conditions.residual) / (size + self.absolute)
-        return np.where(ratios >= 0, ratios, np.inf)
-
-    def _summary(self, conditions: Conditions, ratios: Vector, gap: float) -> Residuals:
-        """A penalty constrains nothing, so its rows count by their mean in each block, and so do their entries."""
-        n, blocks = self.work.n, conditions.blocks
-        for together in self._terms.penalised:
-            mean = blocks.total(np.where(together, ratios, 0.0)) / blocks.total(1.0 * together)
-            ratios = np.where(together, np.maximum(blocks.each(mean), ratios / _ALONE), ratios)
-        return Residuals(peak(ratios[n:]), peak(ratios[:n]), gap)
+    def _residuals(self, conditions: Conditions, size: Vector, gap: float) -> Residuals:
+        blocks, penalised, residual = conditions.blocks, self._terms.penalised, conditions.residual
+        primal, dual = (
+            _worst_ratio(residual[at], size[at], self.absolute, penalised[at], blocks.labels[at], blocks.count)
+            for at in (slice(self.work.n, None), slice(self.work.n))
+        )
+        return Residuals(primal, dual, gap)
 
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
         """At a smoothed point, each multiplier times its distance from the bound, over their natural sizes."""
+        if conditions.candidate.slack is None:
+            return 0.0
         sizes = conditions.shared(np.maximum(conditions.unknowns, NEGLIGIBLE * natural)) * size
         return peak(conditions.candidate.slack / (sizes + self.absolute))
 
-    def _blur(self, conditions: Conditions, size: Vector) -> float:
+    def _blur(self, conditions: Conditions) -> float:
         """What rounding could hide in the subgradients, over the products of unknowns and terms."""
-        if conditions.candidate.blur is None or self.work.problem.optimisation:
+        if conditions.candidate.blur is None:
             return 0.0
         blocks, weights = conditions.blocks, np.concatenate([np.zeros(self.work.n), self.work.h.slopes])
-        products = blocks.total(np.maximum(conditions.unknowns, weights) * size)
+        products = blocks.total(np.maximum(conditions.unknowns, weights) * conditions.net)
         return peak(blocks.total(conditions.candidate.blur) / (products + self.absolute))

@@ -24,13 +24,14 @@ def violation(work: Workspace, x: Vector) -> Vector:
     return rows - np.concatenate([_domain(resolvent)(rows[place]) for resolvent, place in work.h.blocks])
 
 
-def least_violation(work: Workspace, weights: Vector) -> Problem:
-    """Minimise Σ weights r² / 2 over (x, r), with Kx + b + r in the domain of h.
+def least_violation(work: Workspace, weights: Vector | None = None) -> Problem:
+    """Minimise Σ weights r² / 2 over (x, r), with Kx + b + r in the domain of h. The default weights equilibrate.
 
     It is always feasible, and if the least r is not zero its multipliers are a Farkas certificate.
     """
     problem, n, size = work.problem, work.n, work.n + work.m
     x, r = (LinearMap.selection(part, size) for part in np.split(np.arange(size), [n]))
+    weights = work.scaling.dual**2 if weights is None else weights
     psd = LinearMap.diagonal(np.concatenate([np.zeros(n), weights]))
     direct = tuple(Block(_domain(block.resolvent), block.indices) for block in problem.direct)
     composed = tuple(map(_domain, problem.composed))

@@ -56,6 +56,10 @@ class Monitor:
     def passed(self) -> bool:
         return self.residual <= self.test.tol
 
+    def is_within(self, bar: float) -> bool:
+        """Whether the best point would pass at this looser tolerance."""
+        return self.residual <= bar and self.test(self.test.conditions(self.best), bar=bar).worst <= bar
+
     def beats(self, other: "Monitor") -> bool:
         """Whether this one has more to show for the same problem."""
 
@@ -91,7 +95,7 @@ class Monitor:
         if residual <= self.aim and candidate.slack is None:
             self.best, self.residuals = candidate, residuals
             raise Finished(OPTIMAL)
-        if self._idle_checks >= _NOISY_CHECKS and self.test.tol < self.residual < self._noise():
+        if self._idle_checks >= _NOISY_CHECKS and not self.passed and self.is_within(self._noise()):
             raise Finished(OPTIMAL_INACCURATE, _ROUNDED)
         self._unproductive = self._unproductive + 1 if stuck else 0
         if self._unproductive >= _STUCK_CHECKS and not self.passed:
@@ -108,7 +112,7 @@ class Monitor:
     def _judge(self, conditions: Conditions) -> Residuals:
         """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""
         residuals, tol, candidate = self.test(conditions), self.test.tol, conditions.candidate
-        if self._may_be_unattained and self._unproductive and residuals.primal <= tol < residuals.worst:
+        if self._may_be_unattained and self._unproductive and max(tol, residuals.primal) < residuals.worst:
             by_value = self.test(conditions, unattained=True)
             rays = candidate.x - self.latest.x, candidate.x
             if by_value.worst <= tol and any(self._search.levels_off(candidate, ray) for ray in rays):

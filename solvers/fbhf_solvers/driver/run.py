@@ -110,7 +110,7 @@ class Run:
         monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.log.interrupted:
             status, reason = OPTIMAL, None
-        if reason == STALLED and monitor.residual <= max(_NEARLY * monitor.test.tol, _ALWAYS_NEARLY):
+        if reason == STALLED and monitor.is_within(max(_NEARLY * monitor.test.tol, _ALWAYS_NEARLY)):
             status = OPTIMAL_INACCURATE
         if status == USER_LIMIT and reason != STALLED:
             monitor.prefer_progress()
@@ -206,7 +206,7 @@ class Run:
         """Drifting multipliers can be too rough for a certificate. Those of the least violation are exact."""
         monitor, work = self.monitor, self.work
         if not self._auxiliary and not all(resolvent.finite for resolvent in work.problem.composed):
-            nearest = auxiliary_solution(least_violation(work, work.scaling.dual**2), self.log)
+            nearest = auxiliary_solution(least_violation(work), self.log)
             monitor.seek_certificate(np.zeros(work.n), nearest.y)
 
     def _run_named(self) -> None:

@@ -4,7 +4,16 @@ import numpy as np
 
 from ..linear.links import Links
 from ..runtime.arrays import Indices, Vector
+from ..runtime.jit import kernel
 from .workspace import Workspace
+
+
+@kernel
+def _gathered(labels: Indices, values: Vector, count: int, largest: bool) -> Vector:
+    out = np.zeros(count)
+    for i in range(values.size):
+        out[labels[i]] = max(out[labels[i]], values[i]) if largest else out[labels[i]] + values[i]
+    return out
 
 
 class Components:
@@ -40,18 +49,11 @@ class Components:
 
     def total(self, values: Vector, term: int | None = None) -> Vector:
         """The sums. With `term`, the values are for the entries of that term's argument."""
-        if self.count == 1:
-            return values.sum(keepdims=True)
-        labels = self.labels[: values.size] if term is None else self._of_terms[term]
-        return np.bincount(labels, values, self.count).astype(float, copy=False)
+        return _gathered(self.labels if term is None else self._of_terms[term], values, self.count, False)
 
     def largest(self, values: Vector) -> Vector:
         """The largest of nonnegative values."""
-        if self.count == 1:
-            return values.max(keepdims=True)
-        out = np.zeros(self.count)
-        np.maximum.at(out, self.labels[: values.size], values)
-        return out
+        return _gathered(self.labels, values, self.count, True)
 
     def least(self, values: Vector) -> Vector:
         """The least of the positive values, or inf."""

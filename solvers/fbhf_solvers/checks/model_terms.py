@@ -1,0 +1,88 @@
+"""What the data say about each condition before any point does.
+
+Arrays hold the n entries of F(x) + v + Kᵀy and then the m rows of Kx + b − u.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linear import LinearMap
+from ..problem.components import components_of
+from ..problem.sizes import NEVER_NEGLIGIBLE, significant
+from ..problem.workspace import Workspace
+from ..runtime.arrays import Vector
+
+_CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
+_ROUNDED = 1e-14  # of its block's largest datum: a smaller constant is what rounding leaves of a zero
+
+
+def largest_terms(matrix: LinearMap, K: LinearMap, z: Vector) -> Vector:
+    """Each condition's largest linear term at z = (x, y) >= 0, or at x alone."""
+    x, y = z[: K.shape[1]], z[K.shape[1] :]
+    entries = matrix.magnitudes(x, True)
+    if y.any():
+        np.maximum(entries, K.T.magnitudes(y, True), out=entries)
+    return np.concatenate([entries, K.magnitudes(x, True)])
+
+
+class ModelTerms:
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.blocks = work, components_of(work)
+        self.offset = np.concatenate([work.offset, work.problem.b])
+        self.norms = work.kept("row norms", lambda: largest_terms(work.matrix, work.problem.K, np.ones(work.n)))
+        """Each condition's largest coefficient of x."""
+
+    @cached_property
+    def penalised(self) -> NDArray[np.bool_]:
+        """Marks the rows of penalties, and the entries that they act on."""
+        rows = self.work.h.gather(lambda resolvent: float(resolvent.finite))
+        return np.concatenate([self.work.problem.K.T.magnitudes(rows) if rows.any() else np.zeros(self.work.n), rows]) > 0
+
+    @cached_property
+    def cancelled(self) -> Vector:
+        """Terms may cancel, so a condition's size is at least this share of their summed magnitudes."""
+        rows = np.where(self.penalised[self.work.n :], 1.0, _CANCELLED_ROW)
+        return np.concatenate([np.full(self.work.n, _CANCELLED_ENTRY), rows])
+
+    @cached_property
+    def weights(self) -> Vector:
+        """The slopes that penalties give to x."""
+        return np.concatenate([self.work.g.slopes, self.work.h.slopes * self.norms[self.work.n :]])
+
+    @cached_property
+    def constants(self) -> Vector:
+        """The constant terms, without those that are only the rounding of their block's data."""
+        constants, work = np.abs(self.offset), self.work
+        if constants.min() < NEVER_NEGLIGIBLE:
+            data = np.maximum(np.maximum(constants, self.weights), np.concatenate([work.g.lengths, work.h.lengths]))
+            constants *= constants >= np.minimum(_ROUNDED * self.blocks.each(self.blocks.largest(data)), NEVER_NEGLIGIBLE)
+        return constants
+
+    @cached_property
+    def length(self) -> Vector:
+        """For each block, the size of x that its constants and bounds suggest, or 1."""
+        bounds = np.concatenate([self.work.g.lengths, self.work.h.lengths / self.norms[self.work.n :]])
+        lengths = self.constants / self.norms
+        return self.blocks.typical(np.where((lengths > 0) & (lengths < np.inf), lengths, bounds), 1.0)
+
+    @cached_property
+    def _lightest(self) -> tuple[Vector, Vector]:
+        """Each block's least slope and least curvature, taken before they are added to heavier ones."""
+        work, blocks, problem = self.work, self.blocks, self.work.problem
+
+        def curvature() -> Vector:
+            least = blocks.least(problem.psd.magnitudes(np.ones(work.n), True))
+            for index, term in enumerate(problem.terms):
+                bends = term.inner.magnitudes(np.ones(work.n), True) ** 2 * term.field.curvature
+                least = np.minimum(least, blocks.typical(bends, np.inf, index))
+            return least
+
+        slope = np.minimum(blocks.least(significant(problem.offset)), blocks.least(self.weights))
+        return slope, work.kept("least curvature", curvature)
+
+    def lightest_cost(self, length: Vector) -> Vector:
+        """For each block, the objective's lightest part at a point of this length, or 1."""
+        slope = np.minimum(self._lightest[0], self._lightest[1] * length)
+        return np.where(slope < np.inf, slope * length, 1.0)
