@@ -89,10 +89,8 @@ class Compiled:
         offset, psd, terms = now(smooth.offset), now(smooth.psd), tuple(map(now, smooth.terms))
         sets = {name: now(getattr(placement, name)) for name in ("direct", "K", "b", "composed")}
         if operator is None:
-            optimisation, constant = self.model.optimisation, now(smooth.constant)
-            return Problem(
-                offset, psd, self._zero, terms, **sets, optimisation=optimisation, constant=constant
-            )
+            constants = {name: now(getattr(smooth, name)) for name in ("constant", "own_constants")}
+            return Problem(offset, psd, self._zero, terms, **sets, **constants, optimisation=self.model.optimisation)
         if self._psd[0] is not psd or self._psd[1] is not operator.psd:
             self._psd = (psd, operator.psd, psd + operator.psd if psd.chains else operator.psd)
         return Problem(

@@ -34,6 +34,8 @@ class Smooth:
     """constant + offset·x + x·psd x / 2 + the terms' potentials"""
 
     constant: Live
+    own_constants: Live
+    """The squares' part of the constant, by the entries of x that they hold."""
     offset: Live
     psd: Live
     terms: list[Live]
@@ -41,6 +43,7 @@ class Smooth:
 
 def add_up(parts: Parts, width: int) -> Smooth:
     constants: list[Live] = [0.0]
+    own: list[Live] = [np.zeros(width)]
     offsets: list[Live] = [np.zeros(width)]
     hessians: list[Live] = [LinearMap((width, width))]
     # Pieces that follow parameters are kept apart, so that a re-solve does not touch the others.
@@ -68,21 +71,23 @@ def add_up(parts: Parts, width: int) -> Smooth:
         pull = lift(operator.matmul, core, form.offset)
         hessians.append(lift(_sandwich, lift(Entries.map, form.entries, width), core))
         offsets.append(lift(Entries.adjoint, form.entries, pull, width))
-        constants.append(lift(lambda shift, pull: shift @ pull / 2, form.offset, pull))
+        own.append(lift(_constants_by_entry, form.entries, form.offset, pull, width))
 
     for use in (use for use in expanded if not _stays_sparse(use)):
         form, (weights,) = merged([use])
         pull = lift(lambda weights, shift: 2 * weights * shift, weights, form.offset)
         hessians.append(lift(reduced_squares, form.entries, width, use.kind.build, weights))
         offsets.append(lift(Entries.adjoint, form.entries, pull, width))
-        constants.append(lift(lambda shift, pull: shift @ pull / 2, form.offset, pull))
+        own.append(lift(_constants_by_entry, form.entries, form.offset, pull, width))
 
     done = set(expanded)
     remote = [use for use in parts.smooth if use not in done and _is_remote(use)]
     done.update(remote)
     groups = [*batches(use for use in parts.smooth if use not in done), *([use] for use in remote)]
+    squares = lift(lambda *vectors: sum(vectors), *own)
     return Smooth(
-        lift(lambda *numbers: float(sum(numbers)), *constants),
+        lift(lambda squares, *numbers: float(squares.sum() + sum(numbers)), squares, *constants),
+        squares,
         lift(add, *offsets[1:] or offsets),
         lift(lambda *maps: LinearMap.sum(maps), *hessians),
         [term_of(uses, width) for uses in groups],
@@ -153,6 +158,13 @@ def _is_remote(use: Use, test: Callable[[Entries], bool] = is_row_map) -> bool:
         and not all(s.factor.explicit for s in sources)
         and decide(test, use.form.entries)
     )
+
+
+def _constants_by_entry(entries: Entries, shift: Vector, pull: Vector, width: int) -> Vector:
+    """Each row's constant, at one of the entries of x that the row holds."""
+    owners, plain = np.zeros(entries.count, np.intp), entries.columns < width
+    owners[entries.rows[plain]] = entries.columns[plain]
+    return np.bincount(owners, shift * pull / 2, width)
 
 
 def _diagonal(weights: Vector) -> LinearMap:
