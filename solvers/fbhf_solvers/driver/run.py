@@ -17,6 +17,7 @@ from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import ModelError, NumericalError, OutOfTime
 from . import sparsity_outlook
+from .apart import Halves, halves, solve_apart
 from .feasibility import least_norm, least_violation
 from .first_point import finite_point, fitted_multipliers, standing_pair, was_repaired
 from .monitor import Monitor
@@ -84,6 +85,7 @@ class Run:
             if start.y is None and work.m and start.x.any():
                 y = fitted_multipliers(work, inside, sizes.weight)
             first = standing_pair(work, inside, y, sizes.weight)
+        self._halves: Halves | None = None
         self.monitor = Monitor(test, sizes, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
 
     def solve(self, warm: bool = False) -> Verdict:
@@ -96,6 +98,10 @@ class Run:
                 if monitor.passed:
                     raise Finished(OPTIMAL)
                 self.log.enforce_limits()
+            if self._automatic:
+                self._halves = halves(monitor)
+                if self._halves and self._halves.distinct:
+                    self._solve_apart(warm)
             if not self._automatic:
                 self._run_named()
             elif self.work.problem.monotone and not _bounds_may_block(self.work):
@@ -131,7 +137,17 @@ class Run:
         return self._takes_working_sets and bool(self.work.problem.monotone) and not self._start.x.any()
 
     def _search(self, warm: bool) -> None:
-        search = Search(self.monitor, brief=self._auxiliary)
+        if self._halves:
+            try:
+                self._search_whole(warm, brief=True)
+            except Finished as end:
+                if end.reason != STALLED:
+                    raise
+            self._solve_apart()
+        self._search_whole(warm, brief=self._auxiliary)
+
+    def _search_whole(self, warm: bool, brief: bool) -> None:
+        search = Search(self.monitor, brief)
 
         def conceptual() -> None:
             if self.work.problem.monotone is False and (signs := least_wrong_signs(self.work)):
@@ -159,13 +175,22 @@ class Run:
         try:
             first = strategy.first_round(warm)
         except NumericalError:
+            self._solve_apart()
             self._start_afresh()
             raise
+        self._solve_apart()
         self._start_afresh()
         self._question_feasibility()
         if strategy.path_tried:
             self._scale_columns_first()
         strategy.take_turns(first)
+
+    def _solve_apart(self, warm: bool = False) -> None:
+        """Tries it once, if the problem has unrelated blocks."""
+        found, self._halves = self._halves, None
+        tol = self.monitor.test.tol if self._auxiliary or self._restricted else None
+        if found is not None:
+            solve_apart(self.monitor, found.parts, self._start, lambda part, start: Run(part, self.log, start, tol=tol).solve(warm))
 
     def _start_afresh(self) -> None:
         """A curved term was scaled at the start, where it may be nothing like it is at a solution."""

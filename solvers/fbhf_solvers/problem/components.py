@@ -1,19 +1,24 @@
 """The connected blocks of a problem: sets of unknowns that share no condition with the others."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..linear import LinearMap
 from ..linear.links import Links
-from ..runtime.arrays import Indices, Vector
+from ..linear.submaps import columns, principal
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.jit import kernel
+from .form import Block, Problem, Term
 from .workspace import Workspace
 
 
 @kernel
 def _gathered(labels: Indices, values: Vector, count: int, largest: bool) -> Vector:
-    out = np.zeros(count)
+    out = np.zeros(count + 1)
     for i in range(values.size):
         out[labels[i]] = max(out[labels[i]], values[i]) if largest else out[labels[i]] + values[i]
-    return out
+    return out[:count]
 
 
 class Components:
@@ -40,8 +45,8 @@ class Components:
         labels = links.labels()
         self.labels: Indices = labels[: work.n + work.m]
         self.count = int(self.labels.max()) + 1
-        # An argument that holds no variable only adds a constant, which any block may take.
-        self._of_terms = [np.minimum(labels[nodes], self.count - 1) for nodes in arguments]
+        # An argument that holds no variable only adds a constant, and is in no block.
+        self._of_terms = [np.minimum(labels[nodes], self.count) for nodes in arguments]
 
     def each(self, values: Vector) -> Vector:
         """From a value for each block, one for each entry. It broadcasts."""
@@ -69,3 +74,40 @@ class Components:
 
 def components_of(work: Workspace) -> Components:
     return work.kept("components", lambda: Components(work))
+
+
+def part_of(work: Workspace, kept: Mask, x: Vector) -> Problem:
+    """The problem in some of its blocks, whose entries of (x, y) are marked. F is finite at x."""
+    problem, mine, rows = work.problem, kept[: work.n], kept[work.n :]
+    entries, place, held = np.flatnonzero(mine), np.cumsum(mine) - 1, np.where(mine, 0.0, x)
+
+    def some_rows(linear: LinearMap, indices: Indices) -> LinearMap:
+        return columns(linear.T, indices).T
+
+    def renumbered(indices: Indices | None) -> Indices | None:
+        return None if indices is None else place[indices[mine[indices]]]
+
+    terms = [
+        Term(t.label, t.field, columns(t.inner, entries), t.argument(held), t.outer and some_rows(t.outer, entries))
+        for t in problem.terms
+    ]
+    constants = None if problem.own_constants is None else problem.own_constants[entries]
+    return replace(
+        problem,
+        offset=problem.offset[entries],
+        psd=principal(problem.psd, entries),
+        linear=principal(problem.linear, entries),
+        terms=tuple(term for term in terms if term.left.chains),
+        direct=tuple(
+            Block(block.resolvent.part(mine[block.indices]), place[block.indices[mine[block.indices]]])
+            for block in problem.direct
+            if mine[block.indices].any()
+        ),
+        K=some_rows(columns(problem.K, entries), np.flatnonzero(rows)),
+        b=problem.b[rows],
+        composed=tuple(resolvent.part(rows[at]) for resolvent, at in problem.row_blocks if rows[at].any()),
+        constant=0.0 if constants is None else float(constants.sum()),
+        own_constants=constants,
+        maximised=renumbered(problem.maximised),
+        equations=renumbered(problem.equations),
+    )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from ..runtime.cores import LONG_VECTOR, entrywise
 from ..runtime.errors import ModelError
 from ..runtime.jit import kernel
@@ -54,6 +54,9 @@ class Box(Separable):
 
     def dual_prox(self, v: Vector, step: Vector, out: Vector, u: Vector) -> None:
         _dual_project(v, step, self.lower, self.upper, out, u)
+
+    def part(self, kept: Mask) -> "Box":
+        return Box(self.lower[kept], self.upper[kept])
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         return Derivative(((self.lower < v) & (v < self.upper)).astype(float))

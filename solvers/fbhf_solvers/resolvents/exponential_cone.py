@@ -6,7 +6,7 @@ The two parts are orthogonal, and the first is the projection.
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from ..runtime.jit import kernel
 from .triples import TripleCones
 
@@ -62,6 +62,9 @@ class ExponentialCones(TripleCones):
 
     def __init__(self, count: int) -> None:
         self.size = 3 * count
+
+    def part(self, kept: Mask) -> "ExponentialCones":
+        return ExponentialCones(int(kept.sum()) // 3)
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _project(v, out)

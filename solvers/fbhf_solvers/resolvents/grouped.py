@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Indices, Vector
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.jit import kernel
 from .resolvent import Derivative, Resolvent, checked
 
@@ -97,6 +97,9 @@ class Gauge(Grouped):
         super().__init__(sizes)
         self.weights = checked(weights, "weights", self.count, least=0)
 
+    def part(self, kept: Mask) -> "Gauge":
+        return type(self)(self.sizes[kept[self.heads]], self.weights[kept[self.heads]])
+
     def recession(self, d: Vector) -> tuple[Vector, float]:
         return d, self.value(d)
 
@@ -110,6 +113,9 @@ class Ball(Grouped):
     def __init__(self, sizes: Any, radii: Any) -> None:
         super().__init__(sizes)
         self.radii = checked(radii, "radii", self.count, least=0)
+
+    def part(self, kept: Mask) -> "Ball":
+        return type(self)(self.sizes[kept[self.heads]], self.radii[kept[self.heads]])
 
     def lengths(self) -> Vector:
         return self.radii[self.group]

@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from ..linear import LinearMap
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from .box import Box
 from .group_norm import GroupNorm
 from .l1_ball import L1Ball
 from .piecewise_linear import PiecewiseLinear
 from .resolvent import Resolvent
 from .simplex import Simplex
-
-Mask = NDArray[np.bool_]
 
 _ON_THE_SPHERE = 1e-9  # of the radius: a point this near the edge of a ball was projected on it
 
@@ -65,6 +62,7 @@ class _Pieces(Kinks):
     def __init__(self, function: PiecewiseLinear) -> None:
         self._left, self._right, self._kink = function.left, function.right, function.kink
         self._lower, self._upper = function.bounds()
+        self._function: Resolvent = function
 
     def excess(self, u: Vector, pull: Vector) -> Vector:
         least = np.where(u > self._kink, self._right, self._left)
@@ -73,8 +71,7 @@ class _Pieces(Kinks):
         return np.where(least < most, np.maximum(pull - most, least - pull), np.inf)
 
     def restricted(self, kept: Mask) -> Resolvent:
-        data, indices = (self._left, self._right, self._kink, self._lower, self._upper), np.flatnonzero(kept)
-        return PiecewiseLinear(*(values[indices] for values in data))
+        return self._function.part(kept)
 
     def at_rest(self, pull: Vector) -> Vector:
         return self._kink.clip(self._lower, self._upper)
@@ -91,9 +88,7 @@ class _Bounds(_Pieces):
     def __init__(self, box: Box) -> None:
         self._left = self._right = self._kink = np.zeros(box.size)
         self._lower, self._upper = box.bounds()
-
-    def restricted(self, kept: Mask) -> Resolvent:
-        return Box(self._lower[kept], self._upper[kept])
+        self._function = box
 
 
 class _Groups(Kinks):
@@ -109,8 +104,7 @@ class _Groups(Kinks):
         return np.logical_or.reduceat(kept, self._norm.heads)[self._norm.group]
 
     def restricted(self, kept: Mask) -> Resolvent:
-        groups = kept[self._norm.heads]
-        return GroupNorm(self._norm.sizes[groups], self._norm.weights[groups])
+        return self._norm.part(kept)
 
     def face(self, u: Vector) -> Face:
         norm, lengths = self._norm, self._norm.norms(u)

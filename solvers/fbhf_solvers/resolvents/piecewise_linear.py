@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from ..runtime.jit import kernel
 from .box import Box, clip, nonnegative
 from .resolvent import ConicForm, Derivative, Separable, checked, unknowns
@@ -37,6 +37,10 @@ class PiecewiseLinear(Separable):
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _threshold(v, step, self.left, self.right, self.kink, self._box.lower, self._box.upper, out)
+
+    def part(self, kept: Mask) -> "PiecewiseLinear":
+        data, indices = (self.left, self.right, self.kink, *self._box.bounds()), np.flatnonzero(kept)
+        return PiecewiseLinear(*(values[indices] for values in data))
 
     def summands(self, u: Vector) -> Vector:
         return self._growth(u - self.kink)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from ..runtime.errors import ModelError
 from ..runtime.jit import kernel
 from .resolvent import checked
@@ -67,6 +67,9 @@ class PowerCones(TripleCones):
         if not ((self.exponents > 0) & (self.exponents < 1)).all():
             raise ModelError("A power cone's exponent must be strictly between 0 and 1.")
         self.size = 3 * self.exponents.size
+
+    def part(self, kept: Mask) -> "PowerCones":
+        return PowerCones(self.exponents[kept[::3]])
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _project(v, self.exponents, out)

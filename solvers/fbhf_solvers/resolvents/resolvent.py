@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linear import LinearMap, Opaque, Sparse
-from ..runtime.arrays import Indices, Vector, vector
+from ..runtime.arrays import Indices, Mask, Vector, vector
 from ..runtime.errors import ModelError
 
 _LARGEST_WRITTEN_OUT = 1500  # entries of a point; the Jacobian holds their square
@@ -135,6 +135,10 @@ class Resolvent(ABC):
     def groups(self) -> Indices | None:
         """Each entry's group, numbered from 0, or None if all entries are independent."""
         return np.zeros(self.size, dtype=np.intp)
+
+    def part(self, kept: Mask) -> "Resolvent":
+        """The same function of only these entries, which are whole groups."""
+        return self
 
     def value(self, u: Vector) -> float:
         """f(u) for u in the domain; 0 for an indicator or if there is no f."""

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Indices, Vector
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.jit import kernel
 from .grouped import Grouped, group_norm
 from .resolvent import Cone, Derivative
@@ -28,6 +28,9 @@ def _project(v: Vector, starts: Indices, out: Vector) -> None:
 
 class SecondOrderCones(Grouped, Cone):
     name = "projection on second-order cones"
+
+    def part(self, kept: Mask) -> "SecondOrderCones":
+        return SecondOrderCones(self.sizes[kept[self.heads]])
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _project(v, self.starts, out)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Indices, Vector
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.errors import ModelError
 from .box import Box
 from .exponential_cone import ExponentialCones
@@ -29,6 +29,9 @@ class Shifted(Resolvent):
         self.inner.prox(self.scale * v + self.shift, self.scale**2 * step, out)
         out -= self.shift
         out /= self.scale
+
+    def part(self, kept: Mask) -> "Shifted":
+        return Shifted(self.inner.part(kept), self.shift[kept], self.scale)
 
     def groups(self) -> Indices | None:
         return self.inner.groups()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Indices, Vector
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.jit import kernel
 from .box import Box, clip, nonnegative
 from .grouped import Grouped, water_level
@@ -31,6 +31,9 @@ class Simplex(Grouped):
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _project(v, self.starts, self.totals, self.at_most, out)
+
+    def part(self, kept: Mask) -> "Simplex":
+        return Simplex(self.sizes[kept[self.heads]], self.totals[kept[self.heads]], self.at_most)
 
     def derivative(self, v: Vector, step: Vector) -> Derivative:
         support = (self(v) > 0).astype(float)

@@ -1,12 +1,13 @@
 """Σ weights f(u) for a strictly convex f of one variable, with no global Lipschitz gradient."""
 
+import copy
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from .resolvent import ConicForm, Derivative, Resolvent, Separable, checked, unknowns
 
 
@@ -39,6 +40,11 @@ class Smooth(Separable):
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         with np.errstate(all="ignore"):
             out[:] = self._solve(v, np.maximum(step * self.weights, 1e-290))
+
+    def part(self, kept: Mask) -> "Smooth":
+        part = copy.copy(self)
+        Smooth.__init__(part, self.weights[kept])
+        return part
 
     def summands(self, u: Vector) -> Vector:
         with np.errstate(all="ignore"):

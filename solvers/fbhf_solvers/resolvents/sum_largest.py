@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Indices, Vector
+from ..runtime.arrays import Indices, Mask, Vector
 from ..runtime.jit import kernel
 from .box import clip, nonnegative
 from .grouped import Gauge
@@ -53,6 +53,9 @@ class SumLargest(Gauge):
 
     def prox(self, v: Vector, step: Vector, out: Vector) -> None:
         _prox(v, step, self.starts, self.k, self.weights, out)
+
+    def part(self, kept: Mask) -> "SumLargest":
+        return SumLargest(*(values[kept[self.heads]] for values in (self.sizes, self.k, self.weights)))
 
     def summands(self, u: Vector) -> Vector:
         ranks = np.arange(self.size) - self.heads[self.group]

@@ -9,6 +9,7 @@ Vector = NDArray[np.float64]
 """Contiguous, writable float64. Kernels are compiled for nothing else."""
 
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 def vector(values: Any, size: int | None = None) -> Vector:
