@@ -90,7 +90,9 @@ class Compiled:
         sets = {name: now(getattr(placement, name)) for name in ("direct", "K", "b", "composed")}
         if operator is None:
             constants = {name: now(getattr(smooth, name)) for name in ("constant", "own_constants")}
-            return Problem(offset, psd, self._zero, terms, **sets, **constants, optimisation=self.model.optimisation)
+            return Problem(
+                offset, psd, self._zero, terms, **sets, **constants, optimisation=self.model.optimisation
+            )
         if self._psd[0] is not psd or self._psd[1] is not operator.psd:
             self._psd = (psd, operator.psd, psd + operator.psd if psd.chains else operator.psd)
         return Problem(

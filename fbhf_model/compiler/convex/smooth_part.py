@@ -164,7 +164,7 @@ def _constants_by_entry(entries: Entries, shift: Vector, pull: Vector, width: in
     """Each row's constant, at one of the entries of x that the row holds."""
     owners, plain = np.zeros(entries.count, np.intp), entries.columns < width
     owners[entries.rows[plain]] = entries.columns[plain]
-    return np.bincount(owners, shift * pull / 2, width)
+    return np.bincount(owners, shift * pull / 2, width).astype(float, copy=False)
 
 
 def _diagonal(weights: Vector) -> LinearMap:

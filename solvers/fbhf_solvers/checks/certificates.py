@@ -159,7 +159,9 @@ class CertificateSearch:
             best, least = self._sharpened(best, least)
         if best is None or not least <= _ROUNDING:
             return None
-        return Certificate(best.direction[: self._work.n], best.direction[self._work.n :], best.normal, best.margin)
+        return Certificate(
+            best.direction[: self._work.n], best.direction[self._work.n :], best.normal, best.margin
+        )
 
     def _without_noise(self, ray: Vector, y: Vector) -> Iterator[Vector]:
         """The direction at unit size, with more and more of its small entries set to zero."""

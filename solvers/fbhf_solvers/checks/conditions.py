@@ -44,7 +44,11 @@ class Conditions:
     @cached_property
     def spread(self) -> Vector:
         """The summed magnitudes of what is in those sums."""
-        work, K, (x, y) = self.work, self.work.problem.K, (self.unknowns[: self.work.n], self.unknowns[self.work.n :])
+        work, K, (x, y) = (
+            self.work,
+            self.work.problem.K,
+            (self.unknowns[: self.work.n], self.unknowns[self.work.n :]),
+        )
         entries = work.matrix.magnitudes(x) + K.T.magnitudes(y) + (self.curved.spread if self.curved else 0.0)
         return np.concatenate([entries, K.magnitudes(x)])
 
@@ -81,7 +85,9 @@ class Conditions:
         if self.curved is not None:
             lengths[:n] = np.maximum(lengths[:n], self.unknowns[:n] * self.curved.arguments)
             forces[:n] = np.maximum(forces[:n], self.curved.spread)
-        length, force = (np.where(most > 0, most, _NO_CEILING) for most in map(blocks.largest, (lengths, forces)))
+        length, force = (
+            np.where(most > 0, most, _NO_CEILING) for most in map(blocks.largest, (lengths, forces))
+        )
         ceiling = norms * blocks.each(length)
         ceiling[:n] = np.maximum(ceiling, blocks.each(force))[:n]
         return ceiling
@@ -89,7 +95,9 @@ class Conditions:
     @cached_property
     def _own_size(self) -> Vector:
         n, cancelled = self.work.n, self.terms.cancelled * self.spread
-        size = np.maximum(self.net, np.minimum(cancelled, self.ceiling) if (cancelled > self.net).any() else 0.0)
+        size = np.maximum(
+            self.net, np.minimum(cancelled, self.ceiling) if (cancelled > self.net).any() else 0.0
+        )
         if self.curved is not None:
             np.maximum(size[:n], self.curved.inside(self.constants[:n] == 0), out=size[:n])
         return size

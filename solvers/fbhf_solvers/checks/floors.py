@@ -14,7 +14,8 @@ from ..linear.sparse import as_graph
 from .conditions import Conditions
 from .model_terms import largest_terms
 
-NEGLIGIBLE = 1e-2  # of an unknown's natural size; and a floor is this share of its condition's
+_NEGLIGIBLE = 1e-2  # of an unknown's natural size
+FLOOR = 0.1  # of a condition's natural size
 _ROUNDING = 1e-15  # of a condition's natural size: a term that is smaller has vanished, whatever it holds
 
 
@@ -22,13 +23,15 @@ class Floors:
     """`size` has the floors in it. Each call of `refine` can only lower them."""
 
     def __init__(self, conditions: Conditions, tol: float) -> None:
-        self._conditions, self._rounding = conditions, min(_ROUNDING / tol, NEGLIGIBLE)
+        self._conditions, self._rounding = conditions, min(_ROUNDING / tol, FLOOR)
         work, terms, blocks, n = conditions.work, conditions.terms, conditions.blocks, conditions.work.n
         self._jacobian: LinearMap | None = None
         self._unanchored = ~conditions.anchored
         length = np.broadcast_to(blocks.each(conditions.length), n + work.m)
         forces = terms.weights.copy()
-        forces[:n] = np.where(terms.constants > 0, terms.constants, np.maximum(forces, terms.norms * length))[:n]
+        forces[:n] = np.where(terms.constants > 0, terms.constants, np.maximum(forces, terms.norms * length))[
+            :n
+        ]
         if conditions.curved is not None:
             forces[:n] = np.maximum(forces[:n], conditions.curved.spread)
         natural = np.concatenate([length[:n], (blocks.each(blocks.typical(forces, 1.0)) / terms.norms)[n:]])
@@ -57,7 +60,7 @@ class Floors:
     def _measure(self) -> None:
         conditions, work, n = self._conditions, self._conditions.work, self._conditions.work.n
         curved, K, z = conditions.curved, work.problem.K, conditions.unknowns
-        self._firm = z > NEGLIGIBLE * self.natural
+        self._firm = z > _NEGLIGIBLE * self.natural
         # The multiplier of a smooth function is its slope, which counts among the curved terms.
         linear = np.concatenate([np.ones(n), ~work.h.curves])
         lasting = largest_terms(work.matrix, K, z * self._firm * linear)
@@ -68,12 +71,12 @@ class Floors:
             left, lost = curved.at(np.clip(x * self._firm[:n], *work.g.bounds))
             self._fading[:n] = (lost | (left != 0)) & curved.held
             lasting[:n] = np.maximum(lasting[:n], np.fmin(np.abs(left), curved.spread))
-            shift = NEGLIGIBLE * np.maximum(z, self.natural)[:n] * ~self._firm[:n]
-            natural[:n] = np.maximum(natural[:n], curved.change(shift, NEGLIGIBLE, self._unanchored[:n]))
+            shift = _NEGLIGIBLE * np.maximum(z, self.natural)[:n] * ~self._firm[:n]
+            natural[:n] = np.maximum(natural[:n], curved.change(shift, _NEGLIGIBLE, self._unanchored[:n]))
         lasting = conditions.shared(lasting)
         self._lasting = ~self._unanchored | (lasting > 0)
         kept = np.minimum(np.maximum(lasting, self._rounding * natural), conditions.ceiling)
-        floors = np.minimum(np.where(lasting > 0, kept, np.inf), NEGLIGIBLE * natural) * self._unanchored
+        floors = np.minimum(np.where(lasting > 0, kept, np.inf), FLOOR * natural) * self._unanchored
         self.size = np.maximum(conditions.size, conditions.shared(floors))
 
     def faded(self) -> NDArray[np.bool_]:
@@ -84,7 +87,7 @@ class Floors:
         conditions, work = self._conditions, self._conditions.work
         quiet = (conditions.size < self.size) | (conditions.size == 0)
         x, (lower, upper) = conditions.candidate.x, work.g.bounds
-        near = np.minimum(x - lower, upper - x) <= NEGLIGIBLE * self.natural[: work.n]
+        near = np.minimum(x - lower, upper - x) <= _NEGLIGIBLE * self.natural[: work.n]
         resting = (conditions.candidate.normal != 0) & ~work.g.curves & ~work.problem.bare
         resting &= near | (conditions.candidate.slack is None)
         quiet[: work.n] &= ~resting
@@ -94,5 +97,7 @@ class Floors:
         system = sp.block_array([[jacobian.tosparse(), K.T.tosparse()], [K.tosparse(), None]], format="csr")
         free = np.flatnonzero(~self._firm & np.concatenate([~resting, np.equal(*work.h.bounds)]))
         pattern = system[:, free] != 0
-        every, others = (structural_rank(as_graph(pattern[np.flatnonzero(rows)])) for rows in (quiet, quiet & ~fading))
+        every, others = (
+            structural_rank(as_graph(pattern[np.flatnonzero(rows)])) for rows in (quiet, quiet & ~fading)
+        )
         return fading & (every < others + np.count_nonzero(fading))

@@ -25,7 +25,9 @@ def relative_gap(conditions: Conditions, extra: Vector) -> float:
         if not resolvent.indicator:
             priced[place] = 0.0
         elif isinstance(resolvent, SecondOrderCones):  # the head pays for a miss anywhere in the tail
-            priced[place] = resolvent.at_heads(np.abs(y[place][resolvent.heads]) * resolvent.norms(miss[place]))
+            priced[place] = resolvent.at_heads(
+                np.abs(y[place][resolvent.heads]) * resolvent.norms(miss[place])
+            )
 
     parts = x * problem.psd.apply(x) / 2, problem.offset * x, np.concatenate([work.g.summands(x), penalties])
     terms = [blocks.total(part) for part in parts]
@@ -33,17 +35,28 @@ def relative_gap(conditions: Conditions, extra: Vector) -> float:
     longest = np.maximum(conditions.longest, conditions.length)
     at_data, here = conditions.terms.lightest_cost(np.array([conditions.length, longest]))
     errors = np.zeros((3, blocks.count))
-    _add_errors(blocks.labels, x, conditions.residual, conditions.spread, on_rows, priced, here / longest, errors)
+    _add_errors(
+        blocks.labels, x, conditions.residual, conditions.spread, on_rows, priced, here / longest, errors
+    )
     error = np.maximum(np.abs(errors[0]) + np.abs(errors[1]), _UNCANCELLED * errors[2])
     for part in candidate.slack, candidate.blur:
         error += 0.0 if part is None else blocks.total(part)
-    constants = np.zeros(blocks.count) if problem.own_constants is None else blocks.total(problem.own_constants)
+    constants = (
+        np.zeros(blocks.count) if problem.own_constants is None else blocks.total(problem.own_constants)
+    )
     return _worst_gap(np.array([error, at_data, here, extra, constants, *terms]), problem.constant)
 
 
 @kernel
 def _add_errors(
-    labels: Indices, x: Vector, r: Vector, spread: Vector, rows: Vector, priced: Vector, slopes: Vector, out: Vector
+    labels: Indices,
+    x: Vector,
+    r: Vector,
+    spread: Vector,
+    rows: Vector,
+    priced: Vector,
+    slopes: Vector,
+    out: Vector,
 ) -> None:
     """Each block's error from stationarity, that from its rows, and the sum of their magnitudes."""
     for j in range(x.size):

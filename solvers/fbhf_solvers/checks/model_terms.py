@@ -31,14 +31,27 @@ class ModelTerms:
     def __init__(self, work: Workspace) -> None:
         self.work, self.blocks = work, components_of(work)
         self.offset = np.concatenate([work.offset, work.problem.b])
-        self.norms = work.kept("row norms", lambda: largest_terms(work.matrix, work.problem.K, np.ones(work.n)))
+        self.norms = work.kept(
+            "row norms", lambda: largest_terms(work.matrix, work.problem.K, np.ones(work.n))
+        )
         """Each condition's largest coefficient of x."""
 
     @cached_property
     def penalised(self) -> NDArray[np.bool_]:
         """Marks the rows of penalties, and the entries that they act on."""
         rows = self.work.h.gather(lambda resolvent: float(resolvent.finite))
-        return np.concatenate([self.work.problem.K.T.magnitudes(rows) if rows.any() else np.zeros(self.work.n), rows]) > 0
+        return (
+            np.concatenate(
+                [self.work.problem.K.T.magnitudes(rows) if rows.any() else np.zeros(self.work.n), rows]
+            )
+            > 0
+        )
+
+    @cached_property
+    def alone(self) -> NDArray[np.bool_]:
+        """Marks the conditions that are in no cone, ball or simplex."""
+        sets = self.work.g, self.work.h
+        return np.concatenate([each.gather(lambda r: float(r.groups() is None), 1.0) for each in sets]) > 0
 
     @cached_property
     def cancelled(self) -> Vector:
@@ -56,8 +69,12 @@ class ModelTerms:
         """The constant terms, without those that are only the rounding of their block's data."""
         constants, work = np.abs(self.offset), self.work
         if constants.min() < NEVER_NEGLIGIBLE:
-            data = np.maximum(np.maximum(constants, self.weights), np.concatenate([work.g.lengths, work.h.lengths]))
-            constants *= constants >= np.minimum(_ROUNDED * self.blocks.each(self.blocks.largest(data)), NEVER_NEGLIGIBLE)
+            data = np.maximum(
+                np.maximum(constants, self.weights), np.concatenate([work.g.lengths, work.h.lengths])
+            )
+            constants *= constants >= np.minimum(
+                _ROUNDED * self.blocks.each(self.blocks.largest(data)), NEVER_NEGLIGIBLE
+            )
         return constants
 
     @cached_property
@@ -75,7 +92,7 @@ class ModelTerms:
         def curvature() -> Vector:
             least = blocks.least(problem.psd.magnitudes(np.ones(work.n), True))
             for index, term in enumerate(problem.terms):
-                bends = term.inner.magnitudes(np.ones(work.n), True) ** 2 * term.field.curvature
+                bends = term.inner.magnitudes(np.ones(work.n), True) ** 2 * np.asarray(term.field.curvature, float)
                 least = np.minimum(least, blocks.typical(bends, np.inf, index))
             return least
 

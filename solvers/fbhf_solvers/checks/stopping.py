@@ -12,7 +12,7 @@ from ..problem.workspace import Workspace
 from ..runtime.arrays import Indices, Vector, peak
 from ..runtime.jit import kernel
 from .conditions import Conditions
-from .floors import NEGLIGIBLE, Floors
+from .floors import FLOOR, Floors
 from .gap import relative_gap
 from .model_terms import ModelTerms
 
@@ -37,7 +37,12 @@ class Residuals(NamedTuple):
 
 @kernel
 def _worst_ratio(
-    residual: Vector, size: Vector, absolute: float, penalised: NDArray[np.bool_], labels: Indices, blocks: int
+    residual: Vector,
+    size: Vector,
+    absolute: float,
+    penalised: NDArray[np.bool_],
+    labels: Indices,
+    blocks: int,
 ) -> float:
     """A penalty constrains nothing, so the conditions under one count by their mean in each block."""
     worst, totals, counts = 0.0, np.zeros(blocks), np.zeros(blocks)
@@ -71,10 +76,16 @@ class StoppingTest:
         """
         work, blocks, least, gain = self.work, conditions.blocks, 0.0, np.zeros(conditions.blocks.count)
         if unattained:
-            gain = _UNATTAINED_SLACK * np.minimum(self._terms.lightest_cost(np.minimum(conditions.length, 1)), 1)
+            gain = _UNATTAINED_SLACK * np.minimum(
+                self._terms.lightest_cost(np.minimum(conditions.length, 1)), 1
+            )
             least = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
             least[work.n :] = 0.0
-        gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else self._blur(conditions)
+        gap = (
+            relative_gap(conditions, gain + self.absolute)
+            if work.problem.optimisation
+            else self._blur(conditions)
+        )
         fades = conditions.curved is not None and not work.problem.optimisation
         exact = conditions.candidate.slack is None and not (fades and not conditions.net.all())
 
@@ -102,17 +113,25 @@ class StoppingTest:
     def _residuals(self, conditions: Conditions, size: Vector, gap: float) -> Residuals:
         blocks, penalised, residual = conditions.blocks, self._terms.penalised, conditions.residual
         primal, dual = (
-            _worst_ratio(residual[at], size[at], self.absolute, penalised[at], blocks.labels[at], blocks.count)
+            _worst_ratio(
+                residual[at], size[at], self.absolute, penalised[at], blocks.labels[at], blocks.count
+            )
             for at in (slice(self.work.n, None), slice(self.work.n))
         )
         return Residuals(primal, dual, gap)
 
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
-        """At a smoothed point, each multiplier times its distance from the bound, over their natural sizes."""
-        if conditions.candidate.slack is None:
+        """At a smoothed point, either the distance from a bound or its multiplier must be negligible.
+
+        In a cone it is their product, since the gap of a degenerate one falls only like that product.
+        """
+        point, n = conditions.candidate, self.work.n
+        if point.slack is None:
             return 0.0
-        sizes = conditions.shared(np.maximum(conditions.unknowns, NEGLIGIBLE * natural)) * size
-        return peak(conditions.candidate.slack / (sizes + self.absolute))
+        unknowns = conditions.shared(np.maximum(conditions.unknowns, FLOOR * natural))
+        product = point.slack / (unknowns * size + self.absolute)
+        price = np.abs(np.concatenate([point.normal / size[:n], point.y / unknowns[n:]]))
+        return peak(np.where(self._terms.alone & (product > 0), np.minimum(price, product / price), product))
 
     def _blur(self, conditions: Conditions) -> float:
         """What rounding could hide in the subgradients, over the products of unknowns and terms."""

@@ -47,11 +47,15 @@ def halves(monitor: Monitor) -> Halves | None:
     return Halves([~large, large], distinct)
 
 
-def solve_apart(monitor: Monitor, parts: list[Mask], start: Start, solve: Callable[[Workspace, Start], Any]) -> None:
+def solve_apart(
+    monitor: Monitor, parts: list[Mask], start: Start, solve: Callable[[Workspace, Start], Any]
+) -> None:
     """Raises `Finished`, unless each part is solved and the whole is not. `solve` gives the verdict on a part."""
     work, log, options, best = monitor.work, monitor.log, monitor.log.options, monitor.best
     values, multipliers = np.concatenate([best.x, best.u]), np.concatenate([best.normal, best.y])
-    slack, blur = (np.zeros(values.size) if known is None else known.copy() for known in (best.slack, best.blur))
+    slack, blur = (
+        np.zeros(values.size) if known is None else known.copy() for known in (best.slack, best.blur)
+    )
     failure = None
     for part in parts:
         entries, rows = part[: work.n], part[work.n :]
@@ -68,7 +72,10 @@ def solve_apart(monitor: Monitor, parts: list[Mask], start: Start, solve: Callab
             monitor.certificate = Certificate(ray, _spread(proof.y, rows), normal, proof.margin)
             raise Finished(found.status)
         point = found.monitor.best
-        values[part], multipliers[part] = np.concatenate([point.x, point.u]), np.concatenate([point.normal, point.y])
+        values[part], multipliers[part] = (
+            np.concatenate([point.x, point.u]),
+            np.concatenate([point.normal, point.y]),
+        )
         slack[part], blur[part] = (0.0 if known is None else known for known in (point.slack, point.blur))
         if found.status != OPTIMAL:
             failure = found

@@ -30,9 +30,7 @@ _ROUNDED = "An operator works in single precision, which allows no smaller resid
 class Monitor:
     """Judges one problem's candidates. It raises `Finished` at `aim`, which may be below the tolerance."""
 
-    def __init__(
-        self, test: StoppingTest, sizes: Sizes, log: SolveLog, first: Candidate, aim: float
-    ) -> None:
+    def __init__(self, test: StoppingTest, sizes: Sizes, log: SolveLog, first: Candidate, aim: float) -> None:
         work = test.work
         self.work, self.test, self.sizes, self.log, self.aim = work, test, sizes, log, aim
         self.best = self.latest = first

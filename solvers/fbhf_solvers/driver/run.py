@@ -190,7 +190,12 @@ class Run:
         found, self._halves = self._halves, None
         tol = self.monitor.test.tol if self._auxiliary or self._restricted else None
         if found is not None:
-            solve_apart(self.monitor, found.parts, self._start, lambda part, start: Run(part, self.log, start, tol=tol).solve(warm))
+            solve_apart(
+                self.monitor,
+                found.parts,
+                self._start,
+                lambda part, start: Run(part, self.log, start, tol=tol).solve(warm),
+            )
 
     def _start_afresh(self) -> None:
         """A curved term was scaled at the start, where it may be nothing like it is at a solution."""

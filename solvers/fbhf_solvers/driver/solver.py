@@ -58,7 +58,9 @@ class Solver:
                 verdict = confirm_feasible(run.solve(warm=resumed and self._needed_newton))
                 if verdict.status == INFEASIBLE:
                     verdict = reconciled(
-                        verdict, problem, lambda moved: confirm_feasible(Run(Workspace(moved, work), log, start).solve())
+                        verdict,
+                        problem,
+                        lambda moved: confirm_feasible(Run(Workspace(moved, work), log, start).solve()),
                     )
                 if nearest is not None and verdict.status != UNBOUNDED:
                     verdict = find_nearest(verdict, nearest)

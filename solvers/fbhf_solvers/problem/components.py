@@ -67,7 +67,7 @@ class Components:
     def typical(self, values: Vector, default: float, term: int | None = None) -> Vector:
         """The geometric mean of the positive, finite values."""
         usable = (values > 0) & (values < np.inf)
-        counts = self.total(1.0 * usable, term)
+        counts = self.total(usable.astype(float), term)
         means = np.exp(self.total(np.log(np.where(usable, values, 1.0)), term) / counts)
         return np.where(counts > 0, means, default)
 
@@ -88,7 +88,13 @@ def part_of(work: Workspace, kept: Mask, x: Vector) -> Problem:
         return None if indices is None else place[indices[mine[indices]]]
 
     terms = [
-        Term(t.label, t.field, columns(t.inner, entries), t.argument(held), t.outer and some_rows(t.outer, entries))
+        Term(
+            t.label,
+            t.field,
+            columns(t.inner, entries),
+            t.argument(held),
+            t.outer and some_rows(t.outer, entries),
+        )
         for t in problem.terms
     ]
     constants = None if problem.own_constants is None else problem.own_constants[entries]

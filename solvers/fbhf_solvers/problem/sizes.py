@@ -92,7 +92,11 @@ class Sizes:
         rows = self._scaling.dual * residual[candidate.x.size :]
         slack = 0.0 if candidate.slack is None else abs(candidate.slack.sum())
         operator, length = self.operator.low, self.length.low
-        return math.sqrt(entries @ entries) / operator + math.sqrt(rows @ rows) / length + math.sqrt(slack / operator / length)
+        return (
+            math.sqrt(entries @ entries) / operator
+            + math.sqrt(rows @ rows) / length
+            + math.sqrt(slack / operator / length)
+        )
 
     @staticmethod
     def _nonlinear_values(work: Workspace, start: Vector) -> Vector:

@@ -172,7 +172,9 @@ class Workspace:
     ) -> Candidate:
         """x is the resolvent of g at `point`, and (u, y) came from that of h. The arrays are copied."""
         normal, y = (point - x) / tau, y.copy()
-        blur = np.concatenate([_sharpened(self.g, x, normal, tau, True), _sharpened(self.h, u, y, sigma, False)])
+        blur = np.concatenate(
+            [_sharpened(self.g, x, normal, tau, True), _sharpened(self.h, u, y, sigma, False)]
+        )
         return Candidate(x.copy(), normal, u.copy(), y, blur=_EPSILON * blur if blur.any() else None)
 
     @cached_property
