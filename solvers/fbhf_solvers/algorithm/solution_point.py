@@ -6,7 +6,7 @@ The unknowns are z = (x, y), end to end. The conditions come in the same order: 
 import numpy as np
 
 from ..linear import LinearMap
-from ..linear.connections import connected_labels
+from ..linear.links import Links
 from ..linear.products import rows_reached
 from ..problem.workspace import Workspace
 from ..resolvents import Box
@@ -32,8 +32,12 @@ class Metric:
     def __init__(self, work: Workspace, jacobian: LinearMap, z: Vector) -> None:
         n, A, h = work.n, work.problem.K, work.h
         self._work, self.single = work, _single_entries(A)
-        grouped = [] if h.groups is None else [n + np.array([np.arange(work.m), h.groups])]
-        self.blocks = connected_labels(z.size, [(jacobian, 0, 0), (A, n, 0)], grouped)
+        links = Links()
+        x, rows = links.add(n), links.add(work.m)
+        links.join(x, jacobian, x)
+        links.join(rows, A, x)
+        links.tie(rows, rows if h.groups is None else rows[h.groups])
+        self.blocks = links.labels()[: z.size]
         if h.curved:
             stiffness = np.nan_to_num(h.stiffness(work.rows_at(z[:n]).clip(*h.bounds)), posinf=0.0)
             jacobian = jacobian + A.T @ (LinearMap.diagonal(stiffness) @ A)

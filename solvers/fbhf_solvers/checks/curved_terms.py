@@ -52,7 +52,9 @@ class CurvedTerms:
             total += value if term is None else term.left.apply(value)
             if events:
                 vanished = np.abs(value) < _VANISHED
-                lost |= vanished & self.held if term is None else term.left.magnitudes(vanished.astype(float)) > 0
+                lost |= (
+                    vanished & self.held if term is None else term.left.magnitudes(vanished.astype(float)) > 0
+                )
         return total, lost & (np.abs(total) < _VANISHED)
 
     def inside(self, unanchored: NDArray[np.bool_]) -> Vector:

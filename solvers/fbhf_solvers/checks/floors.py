@@ -29,9 +29,8 @@ class Floors:
         self._unanchored = ~conditions.anchored
         length = np.broadcast_to(blocks.each(conditions.length), n + work.m)
         forces = terms.weights.copy()
-        forces[:n] = np.where(terms.constants > 0, terms.constants, np.maximum(forces, terms.norms * length))[
-            :n
-        ]
+        implied = np.maximum(forces, terms.norms * length)[:n]
+        forces[:n] = np.where(terms.constants[:n] > 0, terms.constants[:n], implied)
         if conditions.curved is not None:
             forces[:n] = np.maximum(forces[:n], conditions.curved.spread)
         natural = np.concatenate([length[:n], (blocks.each(blocks.typical(forces, 1.0)) / terms.norms)[n:]])
@@ -50,8 +49,11 @@ class Floors:
         transposed = self._jacobian if work.symmetric else known
         reach = 1 / largest_terms(transposed, work.problem.K, strictness)
         reach = conditions.shared(np.where(reach > 0, reach, np.inf))
-        matters = (conditions.unknowns > 0) & ~self._firm
-        lowered = (matters & (reach < self.natural / 2)).any()
+        small = (conditions.unknowns > 0) & ~self._firm
+        if self._jumps.any() and not (small & (reach < self.natural / 2)).any():
+            # A term that is flat here and steep nearer zero shows only when its arguments are zeroed.
+            reach = np.where(small & self._jumps, conditions.unknowns, reach)
+        lowered = (small & (reach < self.natural / 2)).any()
         self.natural = np.minimum(self.natural, reach)
         if lowered:
             self._measure()
@@ -65,11 +67,12 @@ class Floors:
         linear = np.concatenate([np.ones(n), ~work.h.curves])
         lasting = largest_terms(work.matrix, K, z * self._firm * linear)
         natural = largest_terms(work.matrix, K, np.maximum(z, self.natural) * linear)
-        self._fading = np.zeros(z.size, bool)
+        self._fading, self._jumps, moved = np.zeros(z.size, bool), np.zeros(z.size, bool), np.zeros(n)
         if curved is not None:
             x = conditions.candidate.x
             left, lost = curved.at(np.clip(x * self._firm[:n], *work.g.bounds))
             self._fading[:n] = (lost | (left != 0)) & curved.held
+            moved = np.abs(left - curved.value)
             lasting[:n] = np.maximum(lasting[:n], np.fmin(np.abs(left), curved.spread))
             shift = _NEGLIGIBLE * np.maximum(z, self.natural)[:n] * ~self._firm[:n]
             natural[:n] = np.maximum(natural[:n], curved.change(shift, _NEGLIGIBLE, self._unanchored[:n]))
@@ -77,7 +80,11 @@ class Floors:
         self._lasting = ~self._unanchored | (lasting > 0)
         kept = np.minimum(np.maximum(lasting, self._rounding * natural), conditions.ceiling)
         floors = np.minimum(np.where(lasting > 0, kept, np.inf), FLOOR * natural) * self._unanchored
+        self._vanished = ~self._lasting | (self._unanchored & (conditions.size < self._rounding * natural))
         self.size = np.maximum(conditions.size, conditions.shared(floors))
+        if curved is not None and (jumped := (moved > self.size[:n]) & self._lasting[:n]).any():
+            blocks = conditions.blocks
+            self._jumps[:n] = curved.arguments & (blocks.each(blocks.largest(jumped.astype(float)))[:n] > 0)
 
     def faded(self) -> NDArray[np.bool_]:
         """The conditions that have only faded: no negligible unknown is free to cancel what is left of a term.
@@ -85,14 +92,17 @@ class Floors:
         In y = exp(−x) the unknown y is free, unless another condition, such as y = 0, needs it too.
         """
         conditions, work = self._conditions, self._conditions.work
-        quiet = (conditions.size < self.size) | (conditions.size == 0)
-        x, (lower, upper) = conditions.candidate.x, work.g.bounds
-        near = np.minimum(x - lower, upper - x) <= _NEGLIGIBLE * self.natural[: work.n]
-        resting = (conditions.candidate.normal != 0) & ~work.g.curves & ~work.problem.bare
-        resting &= near | (conditions.candidate.slack is None)
-        quiet[: work.n] &= ~resting
-        fading, jacobian, K = quiet & self._fading, self._jacobian or work.matrix, work.problem.K
-        if not (fading.any() and jacobian.explicit and K.explicit):
+        point, (lower, upper), n, K = conditions.candidate, work.g.bounds, work.n, work.problem.K
+        step = _NEGLIGIBLE * self.natural[:n]
+        resting = (point.normal != 0) & ~work.g.curves & ~work.problem.bare
+        resting &= (np.minimum(point.x - lower, upper - point.x) <= step) | (point.slack is None)
+        quiet = self._vanished & np.concatenate([~resting, np.ones(work.m, bool)])
+        if not (fading := quiet & self._fading).any():
+            return fading
+        # Beside the point, a condition such as y² = 0 shows which unknowns it needs.
+        beside = np.where(point.x + step < upper, point.x + step, np.maximum(point.x - step, lower))
+        jacobian = work.jacobian(np.where(self._firm[:n], point.x, beside)) or work.matrix
+        if not (jacobian.explicit and K.explicit):
             return fading
         system = sp.block_array([[jacobian.tosparse(), K.T.tosparse()], [K.tosparse(), None]], format="csr")
         free = np.flatnonzero(~self._firm & np.concatenate([~resting, np.equal(*work.h.bounds)]))

@@ -92,7 +92,9 @@ class ModelTerms:
         def curvature() -> Vector:
             least = blocks.least(problem.psd.magnitudes(np.ones(work.n), True))
             for index, term in enumerate(problem.terms):
-                bends = term.inner.magnitudes(np.ones(work.n), True) ** 2 * np.asarray(term.field.curvature, float)
+                bends = term.inner.magnitudes(np.ones(work.n), True) ** 2 * np.asarray(
+                    term.field.curvature, float
+                )
                 least = np.minimum(least, blocks.typical(bends, np.inf, index))
             return least
 

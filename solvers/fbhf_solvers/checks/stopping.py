@@ -123,15 +123,26 @@ class StoppingTest:
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
         """At a smoothed point, either the distance from a bound or its multiplier must be negligible.
 
-        In a cone it is their product, since the gap of a degenerate one falls only like that product.
+        In a cone, and where the gap bounds the error, it is enough that their product is.
         """
         point, n = conditions.candidate, self.work.n
         if point.slack is None:
             return 0.0
         unknowns = conditions.shared(np.maximum(conditions.unknowns, FLOOR * natural))
         product = point.slack / (unknowns * size + self.absolute)
+        if self.work.problem.optimisation:
+            return peak(product)
         price = np.abs(np.concatenate([point.normal / size[:n], point.y / unknowns[n:]]))
-        return peak(np.where(self._terms.alone & (product > 0), np.minimum(price, product / price), product))
+        alone = self._terms.alone & (product > 0)
+        worst = peak(np.where(alone, np.minimum(price, product / price), product))
+        if conditions.curved is None or worst > self.tol:
+            return worst
+        # A curved term may be flat here and steep at the bound, so the entries are really moved there.
+        resting = (alone & (price > self.tol))[:n]
+        moved = np.where(resting, np.where(point.normal > 0, *self.work.g.bounds[::-1]), point.x)
+        change = np.nan_to_num(conditions.curved.at(moved)[0] - conditions.curved.value)
+        absorbed = resting & (np.sign(point.normal - change) == np.sign(point.normal))
+        return max(worst, peak(np.where(absorbed, 0.0, change) / (size[:n] + self.absolute)))
 
     def _blur(self, conditions: Conditions) -> float:
         """What rounding could hide in the subgradients, over the products of unknowns and terms."""

@@ -49,7 +49,7 @@ def _guesses(work: Workspace, x: Vector) -> Iterator[Vector]:
     yield x
     lower, upper = work.g.bounds
     generator = np.random.default_rng(0)
-    for size in (1.0, 1e-2, 1e2, 1e-4, 1e4):
+    for size in (1.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12):
         margin = np.minimum(size, (upper - lower) / 2)
         spread = size * generator.uniform(0.5, 1.5, work.n)
         for guess in (x, x + size, x + spread, x - spread, spread):

@@ -6,8 +6,6 @@ converging on ever shorter ones. The schedule is a heuristic, so it is given up 
 
 import math
 
-import numpy as np
-
 from ...algorithm.conceptual import Trial
 from ...algorithm.splits import triangular
 from ...problem.workspace import Workspace
@@ -25,12 +23,12 @@ _ORDER = 2.5  # the residual falls about like k to minus this
 _EVENNESS = 0.1  # of the largest curvature; a smaller modulus says little about most entries
 
 
-def _modulus(work: Workspace, steps: np.ndarray) -> float:
-    """The strong convexity in the scaled space, if F's Jacobian is diagonal and about even; else 0."""
+def _is_evenly_curved(work: Workspace) -> bool:
+    """Whether F's Jacobian is diagonal, and about even in the scaled space."""
     if not (work.symmetric and work.matrix.is_sparse) or work.matrix.entries != work.n:
-        return 0.0
-    diagonal = work.matrix.tosparse().diagonal() * steps[: work.n]
-    return float(diagonal.min()) if diagonal.min() > _EVENNESS * diagonal.max() else 0.0
+        return False
+    diagonal = work.matrix.tosparse().diagonal() * work.scaling.primal**2
+    return bool(diagonal.min() > _EVENNESS * diagonal.max())
 
 
 def first_stage(monitor: Monitor) -> Stage:
@@ -39,12 +37,7 @@ def first_stage(monitor: Monitor) -> Stage:
     chosen_by_user = options.alpha or options.delta_bar
     if inertial.applies(work) and not (chosen_by_user or options.relaxation):
         return inertial.InertialStage(monitor)
-    if (
-        penalised
-        and triangular.applies(work)
-        and not chosen_by_user
-        and _modulus(work, work.scaling.primal**2)
-    ):
+    if penalised and triangular.applies(work) and not chosen_by_user and _is_evenly_curved(work):
         return ShrinkingStage(monitor)
     return FirstOrderStage(monitor, monitor.best)
 
@@ -52,7 +45,8 @@ def first_stage(monitor: Monitor) -> Stage:
 class ShrinkingStage(FirstOrderStage):
     def __init__(self, monitor: Monitor) -> None:
         super().__init__(monitor, monitor.best, extrapolate=False)
-        self._unit = _modulus(self.work, self._metric.steps) / (self._metric.coupling or 1.0)
+        curvatures = self.work.matrix.tosparse().diagonal() * self._metric.steps[: self.work.n]
+        self._unit = float(curvatures.min()) / (self._metric.coupling or 1.0)
         self._update_at = 0
         self._shrink()
 

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ...runtime.arrays import Indices, Vector, peak
 from ...runtime.memory import fits_in_memory
 from .. import Dense, LinearMap
-from ..connections import connected_labels
+from ..links import Links
 from ..products import Chain, chain_entries, multiplied_out
 from ..sparse import as_graph
 from .elimination import ENTRY_BYTES, MOST_ENTRIES, Elimination, TooCostly
@@ -106,7 +106,10 @@ class _Dense(LeastSquares):
     def _pseudo_inverse(self, array: Vector, units: Vector) -> Vector:
         """Block by block. The rank is that of the balanced matrix, and the norms are the caller's."""
         rows, columns = units[0] * self._rows, units[1] * self._columns
-        labels = connected_labels(len(array), [(Dense(array), 0, 0)])
+        links = Links()
+        nodes = links.add(len(array))
+        links.join(nodes, Dense(array), nodes)
+        labels = links.labels()
         whole, self.null_vector = np.zeros(array.shape), np.zeros(len(array))
         for block in (np.flatnonzero(labels == label) for label in np.unique(labels)):
             left, values, right = svd(array[np.ix_(block, block)], check_finite=False)
