@@ -3,11 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..problem.form import Candidate
 from ..resolvents.block_sum import BlockSum
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 from .curved_terms import CurvedTerms
 from .model_terms import ModelTerms
 
@@ -61,7 +60,7 @@ class Conditions:
         return np.maximum(self.terms.constants, np.concatenate([full, _at_data(work.h, self.candidate.u)]))
 
     @cached_property
-    def anchored(self) -> NDArray[np.bool_]:
+    def anchored(self) -> Mask:
         """Marks the conditions that have a constant term, or share a cone with one. They get no floor."""
         return self.shared(self.constants) > 0
 
@@ -103,18 +102,20 @@ class Conditions:
         return size
 
     @cached_property
-    def _faint(self) -> NDArray[np.bool_] | None:
+    def _faint(self) -> Mask | None:
         """The curved entries of an equilibrium that are too small to borrow the size of the others in their set."""
         work, size = self.work, self._own_size[: self.work.n]
         if self.curved is None or work.problem.optimisation or work.g.groups is None:
             return None
-        pushed = work.g.pooled(np.abs(self.candidate.normal))
-        return self.curved.held & (np.maximum(size, pushed) < _FAINT * work.g.pooled(size))
+        return self.curved.held & (size < _FAINT * work.g.pooled(size))
 
     @cached_property
     def size(self) -> Vector:
         """The size of each condition's own terms."""
-        return self.shared(self._own_size)
+        size, work = self.shared(self._own_size), self.work
+        if self._faint is not None:
+            np.maximum(size[: work.n], work.g.pooled(np.abs(self.candidate.normal)), out=size[: work.n])
+        return size
 
     def shared(self, values: Vector) -> Vector:
         """Nonnegative values, each replaced by the largest in its cone, ball or simplex."""

@@ -1,17 +1,16 @@
 """The terms that bend, near a point: F's nonlinear terms, and the slopes of smooth functions in g and h."""
 
-from functools import cached_property
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
+from ..problem.components import components_of
 from ..problem.form import Candidate
 from ..problem.workspace import Workspace
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 
 # Each entry is nudged by this many tolerances, so that a term that only fades is far from passing.
 _NUDGE, _NUDGES = 1e3, (1e-3, 0.5)
+_GOLDEN = 0.618034
 _VANISHED = 1e-250  # a smaller value has underflowed, or will in the next product
 
 
@@ -27,8 +26,8 @@ class CurvedTerms:
             self.spread += term.left.magnitudes(np.abs(value))
         self.value = self.operator + self._slopes(candidate.x)
         self.spread = np.fmax(self.spread, np.abs(np.nan_to_num(self.value, posinf=0.0, neginf=0.0)))
-        self.arguments, self.held = work.kept("curved entries", lambda: _curved_entries(work))
-        """Marks the entries of x that the terms read, and those of F that hold them."""
+        self.arguments, self.held, self.uneven = work.kept("curved entries", lambda: _curved_entries(work))
+        """The entries of x that the terms read, those of F that hold them, and a factor for each entry's move."""
 
     def _slopes(self, x: Vector) -> Vector:
         work = self._work
@@ -37,7 +36,7 @@ class CurvedTerms:
             work.problem.K.T.add_to(work.h.gradient(work.rows_at(x).clip(*work.h.bounds)), slopes)
         return slopes
 
-    def at(self, x: Vector) -> tuple[Vector, NDArray[np.bool_]]:
+    def at(self, x: Vector) -> tuple[Vector, Mask]:
         """Their sum at x, and the entries in which that may be zero only because floating point cannot hold it."""
         total, lost = np.zeros(x.size), np.zeros(x.size, bool)
         for term in (*self._work.nonlinear, None):
@@ -57,41 +56,40 @@ class CurvedTerms:
                 )
         return total, lost & (np.abs(total) < _VANISHED)
 
-    def inside(self, unanchored: NDArray[np.bool_]) -> Vector:
+    def inside(self, unanchored: Mask) -> Vector:
         """The size of what cancels inside the terms, which shows in how they change with x."""
-        return self.change(self._nudge * np.abs(self._x), self._nudge, unanchored)
+        return self.change(self._nudge * self._x, self._nudge, unanchored)
 
-    def change(self, shift: Vector, share: float, unanchored: NDArray[np.bool_]) -> Vector:
+    def change(self, shift: Vector, share: float, unanchored: Mask) -> Vector:
         """How far the sum moves towards zero and beyond, over `share`, as x moves by `shift` to either side.
 
         The smaller side counts, so a term that fades, or has a pole or a jump nearby, gains nothing.
-        An `unanchored` entry may instead touch zero, as x² does, and then the walls of that well count.
+        An `unanchored` entry may instead be zero on one side, as max(x, 0) is, or lie in a well, as x² does.
         """
         lower, upper = self._work.g.bounds
-        shift = np.minimum(shift * self._uneven, (upper - lower) / 2)
-        centre = np.clip(self._x, lower + shift, upper - shift)
+        room = np.minimum(np.abs(shift) * self.uneven, (upper - lower) / 2)
+        centre, shift = np.clip(self._x, lower + room, upper - room), np.copysign(room, shift)
         middle = self.value if np.array_equal(centre, self._x) else self.at(centre)[0]
-        shift = np.copysign(shift, centre)
         (ahead, lost_ahead), (behind, lost_behind) = (
             self.at(np.clip(centre + sign * shift, lower, upper)) for sign in (1, -1)
         )
         rise, fall = ahead - middle, middle - behind
         less = np.minimum(np.abs(rise), np.abs(fall))
         touches = ((ahead == 0) & ~lost_ahead) | ((behind == 0) & ~lost_behind)
-        walls = np.where(touches, np.abs(ahead + behind), less * (np.sign(rise) * np.sign(middle) >= 0))
-        change = np.where((np.sign(rise) == np.sign(fall)) & ~touches, less / share, walls * unanchored)
+        passes, well = np.sign(rise) == np.sign(fall), np.sign(rise) * np.sign(middle) >= 0
+        change = np.where(passes, less / share, less * (well & unanchored))
+        change = np.where(touches & unanchored, np.abs(ahead + behind) / share, change)
         return np.where(np.isfinite(change), change, 0.0)
 
-    @cached_property
-    def _uneven(self) -> Vector:
-        """Factors that keep the ratios of entries from staying as they are. Each follows its own entry alone."""
-        return 0.75 + 0.25 * np.cos(1e3 * np.log(np.abs(self._x) + _VANISHED))
 
-
-def _curved_entries(work: Workspace) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+def _curved_entries(work: Workspace) -> tuple[Mask, Mask, Vector]:
     smooth = work.g.curves | (work.problem.K.T.magnitudes(1.0 * work.h.curves) > 0)
     read, held = smooth.copy(), smooth.copy()
     for term in work.nonlinear:
         read |= term.inner.T.magnitudes(np.ones(term.offset.size)) > 0
         held |= term.left.magnitudes(np.ones(term.left.shape[1])) > 0
-    return read, held
+    # Neighbours move by different shares, so that their ratio changes. Each block counts its own entries.
+    labels = components_of(work).labels[: work.n]
+    order, ranks = labels.argsort(kind="stable"), np.empty(work.n)
+    ranks[order] = np.arange(work.n) - labels[order].searchsorted(labels[order])
+    return read, held, 1 - ranks * _GOLDEN % 1 / 2

@@ -6,11 +6,11 @@ has no constant and holds only negligible unknowns is judged as if they had thei
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import structural_rank
 
 from ..linear import LinearMap
 from ..linear.sparse import as_graph
+from ..runtime.arrays import Mask
 from .conditions import Conditions
 from .model_terms import largest_terms
 
@@ -74,8 +74,9 @@ class Floors:
             self._fading[:n] = (lost | (left != 0)) & curved.held
             moved = np.abs(left - curved.value)
             lasting[:n] = np.maximum(lasting[:n], np.fmin(np.abs(left), curved.spread))
-            shift = _NEGLIGIBLE * np.maximum(z, self.natural)[:n] * ~self._firm[:n]
-            natural[:n] = np.maximum(natural[:n], curved.change(shift, _NEGLIGIBLE, self._unanchored[:n]))
+            step = _NEGLIGIBLE * self.natural[:n] * ~self._firm[:n] * curved.arguments
+            for shift in (step, np.where(curved.uneven > 0.75, step, -step)) if step.any() else ():
+                natural[:n] = np.maximum(natural[:n], curved.change(shift, _NEGLIGIBLE, self._unanchored[:n]))
         lasting = conditions.shared(lasting)
         self._lasting = ~self._unanchored | (lasting > 0)
         kept = np.minimum(np.maximum(lasting, self._rounding * natural), conditions.ceiling)
@@ -86,7 +87,7 @@ class Floors:
             blocks = conditions.blocks
             self._jumps[:n] = curved.arguments & (blocks.each(blocks.largest(jumped.astype(float)))[:n] > 0)
 
-    def faded(self) -> NDArray[np.bool_]:
+    def faded(self) -> Mask:
         """The conditions that have only faded: no negligible unknown is free to cancel what is left of a term.
 
         In y = exp(−x) the unknown y is free, unless another condition, such as y = 0, needs it too.

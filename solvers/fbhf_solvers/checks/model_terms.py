@@ -6,13 +6,12 @@ Arrays hold the n entries of F(x) + v + Kᵀy and then the m rows of Kx + b − 
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..linear import LinearMap
 from ..problem.components import components_of
 from ..problem.sizes import NEVER_NEGLIGIBLE, significant
 from ..problem.workspace import Workspace
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Mask, Vector
 
 _CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
 _ROUNDED = 1e-14  # of its block's largest datum: a smaller constant is what rounding leaves of a zero
@@ -37,7 +36,7 @@ class ModelTerms:
         """Each condition's largest coefficient of x."""
 
     @cached_property
-    def penalised(self) -> NDArray[np.bool_]:
+    def penalised(self) -> Mask:
         """Marks the rows of penalties, and the entries that they act on."""
         rows = self.work.h.gather(lambda resolvent: float(resolvent.finite))
         return (
@@ -48,7 +47,7 @@ class ModelTerms:
         )
 
     @cached_property
-    def alone(self) -> NDArray[np.bool_]:
+    def alone(self) -> Mask:
         """Marks the conditions that are in no cone, ball or simplex."""
         sets = self.work.g, self.work.h
         return np.concatenate([each.gather(lambda r: float(r.groups() is None), 1.0) for each in sets]) > 0

@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..problem.form import Candidate
 from ..problem.options import Options
 from ..problem.workspace import Workspace
-from ..runtime.arrays import Indices, Vector, peak
+from ..runtime.arrays import Indices, Mask, Vector, peak
 from ..runtime.jit import kernel
 from .conditions import Conditions
 from .floors import FLOOR, Floors
@@ -40,7 +39,7 @@ def _worst_ratio(
     residual: Vector,
     size: Vector,
     absolute: float,
-    penalised: NDArray[np.bool_],
+    penalised: Mask,
     labels: Indices,
     blocks: int,
 ) -> float:
@@ -74,18 +73,9 @@ class StoppingTest:
 
         With `unattained`, a slope counts only by what it can still take off the objective.
         """
-        work, blocks, least, gain = self.work, conditions.blocks, 0.0, np.zeros(conditions.blocks.count)
-        if unattained:
-            gain = _UNATTAINED_SLACK * np.minimum(
-                self._terms.lightest_cost(np.minimum(conditions.length, 1)), 1
-            )
-            least = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
-            least[work.n :] = 0.0
-        gap = (
-            relative_gap(conditions, gain + self.absolute)
-            if work.problem.optimisation
-            else self._blur(conditions)
-        )
+        work, bar = self.work, max(self.tol, bar)
+        gain, least = self._unattained(conditions) if unattained else (np.zeros(conditions.blocks.count), 0.0)
+        gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else 0.0
         fades = conditions.curved is not None and not work.problem.optimisation
         exact = conditions.candidate.slack is None and not (fades and not conditions.net.all())
 
@@ -95,7 +85,7 @@ class StoppingTest:
             return found
         size = np.maximum(conditions.size, least)
         anchored = self._residuals(conditions, np.where(conditions.anchored, size, np.inf), gap)
-        if anchored.worst > max(_ROUGH, self.tol, bar):
+        if anchored.worst > max(_ROUGH, bar):
             return anchored
         if exact and (found := self._residuals(conditions, size, gap)).worst <= max(anchored.worst, settled):
             return found
@@ -104,11 +94,19 @@ class StoppingTest:
         for refinements in range(_REFINEMENTS, -1, -1):
             size = np.maximum(floors.size, least)
             found = self._residuals(conditions, size, max(gap, self._slack(conditions, size, floors.natural)))
-            if found.worst > max(self.tol, bar):
+            if found.worst > bar:
                 return found
             if not (refinements and floors.refine()):
                 break
         return found._replace(dual=1.0) if fades and floors.faded().any() else found
+
+    def _unattained(self, conditions: Conditions) -> tuple[Vector, Vector]:
+        """What each block's objective may still gain, and the sizes that this gives to its slopes."""
+        blocks, lightest = conditions.blocks, self._terms.lightest_cost(np.minimum(conditions.length, 1))
+        gain = _UNATTAINED_SLACK * np.minimum(lightest, 1)
+        slopes = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
+        slopes[self.work.n :] = 0.0
+        return gain, slopes
 
     def _residuals(self, conditions: Conditions, size: Vector, gap: float) -> Residuals:
         blocks, penalised, residual = conditions.blocks, self._terms.penalised, conditions.residual
@@ -118,6 +116,12 @@ class StoppingTest:
             )
             for at in (slice(self.work.n, None), slice(self.work.n))
         )
+        if (blur := conditions.candidate.blur) is not None and not self.work.problem.optimisation:
+            # What rounding could hide in a subgradient must be small beside the unknowns times their terms.
+            products = blocks.total(
+                np.fmax(conditions.unknowns * np.where(size > 0, size, self._terms.weights), 0)
+            )
+            gap = max(gap, peak(blocks.total(blur) / (np.where(products > 0, products, 1.0) + self.absolute)))
         return Residuals(primal, dual, gap)
 
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
@@ -143,11 +147,3 @@ class StoppingTest:
         change = np.nan_to_num(conditions.curved.at(moved)[0] - conditions.curved.value)
         absorbed = resting & (np.sign(point.normal - change) == np.sign(point.normal))
         return max(worst, peak(np.where(absorbed, 0.0, change) / (size[:n] + self.absolute)))
-
-    def _blur(self, conditions: Conditions) -> float:
-        """What rounding could hide in the subgradients, over the products of unknowns and terms."""
-        if conditions.candidate.blur is None:
-            return 0.0
-        blocks, weights = conditions.blocks, np.concatenate([np.zeros(self.work.n), self.work.h.slopes])
-        products = blocks.total(np.maximum(conditions.unknowns, weights) * conditions.net)
-        return peak(blocks.total(conditions.candidate.blur) / (products + self.absolute))

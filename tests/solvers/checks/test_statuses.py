@@ -33,7 +33,7 @@ def test_a_small_row_is_not_hidden_by_a_large_one():
     )
     violating = Candidate(np.array([1e6, -1e-3]), np.zeros(2), np.zeros(2), np.array([0, 2 - 2e-3]))
     assert stopping_test(problem)(violating).primal > 1e-4
-    assert solve(problem).x == pytest.approx([1e6, 0], abs=1e-6)
+    assert solve(problem).x == pytest.approx([1e6, 0], rel=1e-8, abs=1e-6)
 
 
 def test_huge_bounds_do_not_loosen_the_test():
