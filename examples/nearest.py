@@ -22,7 +22,7 @@ def main() -> dict[str, np.ndarray]:
         return np.array([*points, x.value])
 
     # Method 2's error falls only like 1/k, so it is asked for just what a picture can show.
-    paths = {"Method 1": path("method1", 1e-4), "Method 2": path("method2", 1e-2)}
+    paths = {"Method 1": path("method1", 1e-4), "Method 2": path("method2", 5e-3)}
     problem.solve(nearest_to={x: START})
     ends = {name: points[-1] for name, points in paths.items()} | {"nearest_to": x.value}
     for name, end in ends.items():
