@@ -48,7 +48,7 @@ def halves(monitor: Monitor) -> Halves | None:
 
 
 def solve_apart(
-    monitor: Monitor, parts: list[Mask], start: Start, solve: Callable[[Workspace, Start], Any]
+    monitor: Monitor, halves: Halves, start: Start, solve: Callable[[Workspace, Start], Any]
 ) -> None:
     """Raises `Finished`, unless each part is solved and the whole is not. `solve` gives the verdict on a part."""
     work, log, options, best = monitor.work, monitor.log, monitor.log.options, monitor.best
@@ -57,7 +57,7 @@ def solve_apart(
         np.zeros(values.size) if known is None else known.copy() for known in (best.slack, best.blur)
     )
     failure = None
-    for part in parts:
+    for part in halves.parts:
         entries, rows = part[: work.n], part[work.n :]
         if options.callback is not None:
             log.options = replace(options, callback=_widened(options.callback, values[: work.n], entries))
@@ -79,10 +79,11 @@ def solve_apart(
         slack[part], blur[part] = (0.0 if known is None else known for known in (point.slack, point.blur))
         if found.status != OPTIMAL:
             failure = found
-            break
+            if log.interrupted or not halves.distinct:  # many like blocks may each take long to give up
+                break
     (x, u), (normal, y) = (np.split(both, [work.n]) for both in (values, multipliers))
     monitor.check(Candidate(x, normal, u, y, slack if slack.any() else None, blur, point.found_by))
-    if monitor.passed:
+    if monitor.passed and not log.interrupted:
         raise Finished(OPTIMAL)
     if failure is not None:
         raise Finished(USER_LIMIT, failure.reason)

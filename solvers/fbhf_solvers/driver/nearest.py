@@ -14,9 +14,10 @@ import numpy as np
 from ..linear import LinearMap
 from ..problem.form import Candidate
 from ..problem.options import AUTOMATIC
-from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT, Nearest, Start
+from ..problem.result import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT, Nearest, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
+from .feasibility import violation
 from .run import Run, Verdict
 from .strategy import STALLED
 
@@ -78,6 +79,7 @@ class _Continuation:
     def __init__(self, found: Verdict, nearest: Nearest) -> None:
         self._found, self._nearest = found, nearest
         self._work, self._log, self._tol = found.monitor.work, found.monitor.log, found.monitor.test.tol
+        self._b = self._work.problem.b
         self._weights = np.zeros(self._work.n)
         self._weights[nearest.indices] = nearest.weights
         self._point = np.zeros(self._work.n)
@@ -141,12 +143,22 @@ class _Continuation:
         problem, added = self._work.problem, epsilon * self._weights
         offset = problem.offset - added * self._point
         work = Workspace(
-            replace(problem, psd=problem.psd + LinearMap.diagonal(added), offset=offset, optimisation=False)
+            replace(
+                problem,
+                psd=problem.psd + LinearMap.diagonal(added),
+                offset=offset,
+                b=self._b,
+                optimisation=False,
+            )
         )
         work.borrow(self._work, "scaling", "newton system", "newton cost")
         verdict = Run(work, self._log, Start(start.x, start.y), tol=tol).solve(warm=True)
         self._work.borrow(work, "newton system", "newton cost")
         self._work.evaluations += work.evaluations
+        if verdict.status == INFEASIBLE and self._b is problem.b:
+            # Rounded data hold to the user's tolerance, but not to this one until their rows are moved.
+            self._b = problem.b - violation(self._work, self._found.monitor.best.x)
+            return self._regularised(epsilon, start, tol)
         return verdict
 
     def _unsettled(self, closest: Candidate, reason: str) -> Verdict:

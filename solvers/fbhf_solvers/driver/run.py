@@ -1,7 +1,7 @@
 """One problem from its start to a verdict."""
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -85,7 +85,6 @@ class Run:
             if start.y is None and work.m and start.x.any():
                 y = fitted_multipliers(work, inside, sizes.weight)
             first = standing_pair(work, inside, y, sizes.weight)
-        self._halves: Halves | None = None
         self.monitor = Monitor(test, sizes, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
 
     def solve(self, warm: bool = False) -> Verdict:
@@ -98,16 +97,15 @@ class Run:
                 if monitor.passed:
                     raise Finished(OPTIMAL)
                 self.log.enforce_limits()
-            if self._automatic:
-                self._halves = halves(monitor)
-                if self._halves and self._halves.distinct:
-                    self._solve_apart(warm)
+            parts = halves(monitor) if self._automatic and not self._restricted else None
+            if parts is not None:
+                self._solve_blocks(parts, warm)
             if not self._automatic:
                 self._run_named()
-            elif self.work.problem.monotone and not _bounds_may_block(self.work):
+            elif self._is_sure:
                 self._run_automatic(warm)
             else:
-                self._search(warm)
+                self._search(warm, brief=self._auxiliary)
             raise Finished(OPTIMAL)
         except Finished as end:
             status, reason = end.status, end.reason
@@ -136,17 +134,32 @@ class Run:
         """A test takes several passes over the data, and working sets see from one that a cold start fails."""
         return self._takes_working_sets and bool(self.work.problem.monotone) and not self._start.x.any()
 
-    def _search(self, warm: bool) -> None:
-        if self._halves:
-            try:
-                self._search_whole(warm, brief=True)
-            except Finished as end:
-                if end.reason != STALLED:
-                    raise
-            self._solve_apart()
-        self._search_whole(warm, brief=self._auxiliary)
+    @property
+    def _is_sure(self) -> bool:
+        """Whether the conceptual algorithm is sure to converge."""
+        return bool(self.work.problem.monotone) and not _bounds_may_block(self.work)
 
-    def _search_whole(self, warm: bool, brief: bool) -> None:
+    def _solve_blocks(self, parts: Halves, warm: bool) -> None:
+        """Solves unrelated blocks apart, after a short try together if their sizes are alike."""
+        try:
+            if not parts.distinct and self._is_sure:
+                self._run_automatic(warm, brief=True)
+            elif not parts.distinct:
+                self._search(warm, brief=True)
+        except NumericalError:
+            pass
+        except Finished as end:
+            if end.reason != STALLED:
+                raise
+        tol = self.monitor.test.tol if self._auxiliary else None
+        solve_apart(
+            self.monitor,
+            parts,
+            self._start,
+            lambda part, start: Run(part, self.log, start, tol=tol).solve(warm),
+        )
+
+    def _search(self, warm: bool, brief: bool) -> None:
         search = Search(self.monitor, brief)
 
         def conceptual() -> None:
@@ -162,40 +175,28 @@ class Run:
             if search.monitor.beats(self.monitor):
                 self.monitor = search.monitor
 
-    def _run_automatic(self, warm: bool) -> None:
-        if not self._takes_working_sets:
-            self._run_stages(warm)
-            return
+    def _run_automatic(self, warm: bool, brief: bool = False) -> None:
+        """If `brief`, it returns after one round of the stages."""
         cold, prepare = not self._start.x.any(), partial(Run, restricted=True)
-        with working_sets_first(self.monitor, self._inside, cold, prepare):
-            self._run_stages(warm)
+        sets = self._takes_working_sets
+        with working_sets_first(self.monitor, self._inside, cold, prepare) if sets else nullcontext():
+            if brief:
+                Strategy(self.monitor).first_round(warm)
+            else:
+                self._run_stages(warm)
 
     def _run_stages(self, warm: bool) -> None:
         strategy = Strategy(self.monitor)
         try:
             first = strategy.first_round(warm)
         except NumericalError:
-            self._solve_apart()
             self._start_afresh()
             raise
-        self._solve_apart()
         self._start_afresh()
         self._question_feasibility()
         if strategy.path_tried:
             self._scale_columns_first()
         strategy.take_turns(first)
-
-    def _solve_apart(self, warm: bool = False) -> None:
-        """Tries it once, if the problem has unrelated blocks."""
-        found, self._halves = self._halves, None
-        tol = self.monitor.test.tol if self._auxiliary or self._restricted else None
-        if found is not None:
-            solve_apart(
-                self.monitor,
-                found.parts,
-                self._start,
-                lambda part, start: Run(part, self.log, start, tol=tol).solve(warm),
-            )
 
     def _start_afresh(self) -> None:
         """A curved term was scaled at the start, where it may be nothing like it is at a solution."""

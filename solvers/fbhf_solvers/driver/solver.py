@@ -43,9 +43,11 @@ class Solver:
         self, problem: Problem, options: Options, start: Start, nearest: Nearest | None = None
     ) -> Outcome:
         log = SolveLog(options)
-        earlier, work = self._work, Workspace(problem, self._work)
-        last, self._work, self._last = self._last, work, None
+        last, self._last = self._last, None
         resumed = last is not None and start.y is not None and start.x.tobytes() == last.x.tobytes()
+        # A nonlinear operator was scaled where the last solve started, which says nothing about a new start.
+        earlier = self._work if resumed or problem.affine else None
+        self._work = work = Workspace(problem, earlier)
         same_sets = earlier is not None and earlier.g is work.g and earlier.h is work.h
         with np.errstate(all="ignore"), one_thread() if _has_short_steps(work) else nullcontext():
             if nearest is not None and options.algorithm == "method2":
