@@ -9,7 +9,7 @@ from random_models.printing import description
 
 # Enough seeds for a share to mean something, and few enough to spread over the workers.
 BATCH = 100
-# A few in a hundred are too badly scaled to solve in the time. Kernels that are still compiling add some.
+# A few in a hundred are too badly scaled to solve in so few steps.
 MOST_UNSOLVED = 0.1
 # Beyond this the generator would be checking too little.
 MOST_UNDECIDED = 0.06

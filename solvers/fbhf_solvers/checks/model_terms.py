@@ -47,10 +47,11 @@ class ModelTerms:
         )
 
     @cached_property
-    def alone(self) -> Mask:
-        """Marks the conditions that are in no cone, ball or simplex."""
+    def boxed(self) -> Mask:
+        """Marks the blocks' conditions where all sets are intervals, and no function needs a cone."""
         sets = self.work.g, self.work.h
-        return np.concatenate([each.gather(lambda r: float(r.groups() is None), 1.0) for each in sets]) > 0
+        conic = [each.gather(lambda r: float(r.curved or r.groups() is not None)) for each in sets]
+        return self.blocks.largest(np.concatenate(conic))[self.blocks.labels] == 0
 
     @cached_property
     def cancelled(self) -> Vector:

@@ -127,7 +127,7 @@ class StoppingTest:
     def _slack(self, conditions: Conditions, size: Vector, natural: Vector) -> float:
         """At a smoothed point, either the distance from a bound or its multiplier must be negligible.
 
-        In a cone, and where the gap bounds the error, it is enough that their product is.
+        Beside a cone, and where the gap bounds the error, it is enough that their product is.
         """
         point, n = conditions.candidate, self.work.n
         if point.slack is None:
@@ -137,7 +137,7 @@ class StoppingTest:
         if self.work.problem.optimisation:
             return peak(product)
         price = np.abs(np.concatenate([point.normal / size[:n], point.y / unknowns[n:]]))
-        alone = self._terms.alone & (product > 0)
+        alone = self._terms.boxed & (product > 0)
         worst = peak(np.where(alone, np.minimum(price, product / price), product))
         if conditions.curved is None or worst > self.tol:
             return worst

@@ -156,7 +156,8 @@ class Epigraph(_Bounded):
             np.append(-1.0 * (multiplier > _NO_STEP), moved),
             LinearMap.of(unknowns(1, v.size - 1)[1]),
         )
-        return np.append(1.0, diagonal), rest.T @ coupling @ rest - _outer(pull / math.sqrt(1 + stiffness))
+        pull /= math.sqrt(1 + max(stiffness, 0.0))  # at a huge point, rounding can make it negative
+        return np.append(1.0, diagonal), rest.T @ coupling @ rest - _outer(pull)
 
     def conic(self) -> ConicForm | None:
         if (form := self.function.conic()) is None:

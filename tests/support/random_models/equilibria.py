@@ -6,7 +6,7 @@ import numpy as np
 
 from .conditions import complementarity
 from .disguises import Disguise, block_sizes
-from .outcomes import ALLOWED, FALSE, SECONDS_IF_HOPELESS, Verdict, require_status, status_of
+from .outcomes import ALLOWED, FALSE, STEPS_IF_HOPELESS, Verdict, require_status, status_of
 from .planting import hopeless_system, random_system
 from .printing import numbers
 from .statements import Statement, game, inequality, saddle
@@ -67,7 +67,7 @@ class EquilibriumModel:
                 raise Verdict(FALSE, f"block {each.name} is {status} at {distance:.2g} from its only solution")
 
     def _check_hopeless(self):
-        status = status_of(self.problem, time_limit=SECONDS_IF_HOPELESS)
+        status = status_of(self.problem, max_iters=STEPS_IF_HOPELESS)
         # Where there may be no certificate, giving up is the right answer.
         if status != "user_limit" or self.provable:
             require_status(status, ["infeasible", "unbounded"])

@@ -1,6 +1,5 @@
 """What can become of a model, and the one call to `solve()` that every check goes through."""
 
-from functools import cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -13,10 +12,12 @@ RIGHT, UNSOLVED, UNDECIDED, FALSE, CRASH = VERDICTS = ("right", "unsolved", "und
 TOLERANCE = 1e-4
 # What each status allows. `optimal_inaccurate` promises only 100 times `tol`.
 ALLOWED = {"optimal": TOLERANCE, "optimal_inaccurate": 100 * TOLERANCE}
-# A model takes some hundredths of a second, so one that takes this long has stalled.
-SECONDS = 1.0
-# With no solution and no certificate a solve uses all its time. False answers come early.
-SECONDS_IF_HOPELESS = 0.25
+# Limits are in steps, so that an outcome does not depend on the machine. Most models take a few dozen.
+STEPS = 1500
+# With no solution and no certificate a solve uses all its steps. False answers come early.
+STEPS_IF_HOPELESS = 400
+# For the rare model whose steps are very slow.
+SECONDS = 5
 
 
 class Outcome(NamedTuple):
@@ -32,18 +33,10 @@ class Verdict(Exception):
         self.outcome = Outcome(verdict, reason)
 
 
-@cache
-def _warm_up():
-    """A process's first solve loads the kernels, which would use up a model's time."""
-    x = cp.Variable(2)
-    cp.Problem(cp.Minimize(cp.norm(x - 1) + cp.sum(cp.exp(x))), [cp.sum(x) == 1]).solve(method="fbhf")
-
-
 def status_of(problem, **options):
     """Solves, and gives the status. An honest error counts as `user_limit`."""
-    _warm_up()
     try:
-        problem.solve(**{"time_limit": SECONDS} | options)
+        problem.solve(**{"max_iters": STEPS, "time_limit": SECONDS} | options)
     except (cp.SolverError, fm.NotMonotoneError):
         return "user_limit"
     except fm.ModelError as error:

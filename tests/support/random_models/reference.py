@@ -65,7 +65,9 @@ class Reference:
     def _require_near(self, constraints, point, allowed):
         """A steep atom makes much of a small miss, so the distance to the feasible set decides."""
         moves = [cp.vec(variable - part, order="F") for variable, part in zip(self.variables, point)]
-        nearest = cp.Problem(cp.Minimize(cp.norm_inf(cp.hstack(moves))), constraints)
+        # The domain of an outer atom may be a limit on a convex argument, which that argument always meets.
+        convex = [each for each in constraints if each.is_dcp()]
+        nearest = cp.Problem(cp.Minimize(cp.norm_inf(cp.hstack(moves))), convex)
         if clarabel_status(nearest) != "optimal":
             raise Verdict(UNDECIDED, "Clarabel cannot find the distance to the feasible set")
         if nearest.value > allowed * max(1, *(np.abs(part).max() for part in point)):
