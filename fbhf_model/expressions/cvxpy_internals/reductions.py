@@ -1,6 +1,7 @@
 """CVXPY's reductions of complex, geometric and quasiconvex problems to real, convex ones."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,8 @@ from cvxpy.reductions.solution import Solution
 from ..building import reshaped, substituted
 from ..walking import subexpressions
 from . import dense_value, values_kept
+
+_SHAPED_BY_LEVEL = (cp.exp, cp.logistic, cp.Power, cp.abs, cp.length, cp.dist_ratio)
 
 
 class _RealParts(Complex2Real):
@@ -99,12 +102,10 @@ class LevelSets:
     def __init__(self, problem: cp.Problem) -> None:
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.cost = _rounded_once(-problem.objective.expr if self.sense < 0 else problem.objective.expr)
-        # CVXPY takes a side that is infinite at the variables' current values for an infinite constant.
-        with values_kept(problem.variables()):
-            for variable in problem.variables():
-                variable.save_value(None)
-            self._family = Dqcp2Dcp().apply(cp.Problem(cp.Minimize(self.cost), problem.constraints))[0]
-        self._feasible, self._level, self.tighten_low, self.tighten_high = self._family._bisection_data
+        self._variables = problem.variables()
+        with self._without_values():
+            self._family = _Reduction().apply(cp.Problem(cp.Minimize(self.cost), problem.constraints))[0]
+        self._feasible, self._level, self.tighten_low, _ = self._family._bisection_data
 
     def at(self, level: float | None) -> cp.Problem:
         """A problem with no objective. With no level, it has the constraints alone."""
@@ -113,9 +114,47 @@ class LevelSets:
         problem = self._feasible if level is None else self._family
         if not problem._lazy_constraints:
             return problem
-        return cp.Problem(
-            cp.Minimize(0), problem.constraints + [make() for make in problem._lazy_constraints]
-        )
+        with self._without_values():
+            return cp.Problem(cp.Minimize(0), problem.constraints + _made(problem._lazy_constraints))
+
+    @contextmanager
+    def _without_values(self) -> Iterator[None]:
+        """Hides the variables' values. CVXPY takes a side that is infinite at them for an infinite constant."""
+        with values_kept(self._variables), np.errstate(all="ignore"):
+            for variable in self._variables:
+                variable.save_value(None)
+            yield
+
+
+class _Reduction(Dqcp2Dcp):
+    """Puts off the level sets whose form depends on the level, until that has a value.
+
+    CVXPY goes by the sign that it can prove, so it calls exp(f) - 1 <= t infeasible for every t.
+    """
+
+    def _canonicalize_constraint(self, constraint: Any) -> list[Any]:
+        canonicalised = super()._canonicalize_constraint
+        if constraint.is_dcp() or not any(isinstance(side, _SHAPED_BY_LEVEL) for side in constraint.args):
+            return canonicalised(constraint)
+        left, right = constraint.args
+        if right.is_constant():
+            most = 1.0 if isinstance(left, cp.dist_ratio) else np.inf  # CVXPY calls higher levels infeasible
+            return [lambda: canonicalised(left <= _signed(np.minimum(right.value, most)))]
+        return [lambda: canonicalised(_signed(left.value) <= right)]
+
+
+def _signed(value: Any) -> cp.Parameter:
+    """A parameter with this value, which is declared nonnegative if it is."""
+    parameter = cp.Parameter(np.shape(value), nonneg=bool(np.all(value >= 0)))
+    parameter.save_value(np.asarray(value, dtype=float))
+    return parameter
+
+
+def _made(item: Any) -> list[Any]:
+    """The constraints in a nest of lists and of functions that make them."""
+    if isinstance(item, list):
+        return [constraint for part in item for constraint in _made(part)]
+    return _made(item()) if callable(item) else [item]
 
 
 def _rounded_once(cost: cp.Expression) -> cp.Expression:

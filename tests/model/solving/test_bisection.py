@@ -97,3 +97,35 @@ def test_without_certificates_the_interval_stays_open(no_certificates):
 def test_cvxpy_does_not_take_a_stopped_step_for_feasible():
     with pytest.raises(cp.SolverError):
         ratio().solve(solver=fm.FBHF(max_iters=1), qcp=True)
+
+
+@pytest.mark.parametrize("in_objective", [True, False])
+def test_a_distance_ratio_meets_levels_above_one(in_objective):
+    x, y = cp.Variable(2), cp.Variable(pos=True)
+    distances, cost = cp.dist_ratio(x, np.ones(2), np.zeros(2)), x[0] / y
+    objective, limits = (cp.maximum(distances, cost), []) if in_objective else (cost, [distances <= 2])
+    problem = cp.Problem(cp.Minimize(objective), [x[0] >= 3, y <= 2, *limits])
+    assert problem.solve(method="fbhf", qcp=True, tol=1e-4) == pytest.approx(1.5, rel=1e-3)
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize(
+    "outer",
+    [
+        lambda ratio: cp.exp(ratio) - 1,
+        lambda ratio: cp.logistic(ratio) - 9,
+        lambda ratio: cp.square(cp.sqrt(ratio) + 1) - 9,
+        lambda ratio: 5 - cp.power(ratio, -1),
+        lambda ratio: 5 - cp.exp(-ratio),
+    ],
+)
+def test_a_level_of_unknown_sign_is_not_taken_for_infeasible(outer):
+    x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(outer(x / y)), [x >= 3, y <= 2])
+    problem.solve(method="fbhf", qcp=True)
+    assert problem.status == "optimal" and problem.value == pytest.approx(outer(1.5).value, rel=1e-5)
+
+
+def test_a_length_may_be_scaled_and_shifted():
+    x = cp.Variable(4)
+    assert cp.Problem(cp.Minimize(2 * cp.length(x) - 7), [x[1] == 1]).solve(method="fbhf", qcp=True) == -3
