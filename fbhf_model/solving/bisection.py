@@ -78,6 +78,7 @@ class _Search:
         self._solver = StepSolver(self._queries.decide)
         self._largest_cost, self._iterations, self._steps, self._solve_time = 0.0, 0, 0, 0.0
         self._finished_by = None
+        self._unit = 0.0  # the least size by which a ratio's variables are judged, once it has been 0 / 0
         self._history: list[tuple[int, float, float]] = []
 
     def run(self) -> str:
@@ -174,7 +175,19 @@ class _Search:
         self._iterations += solution.attr.get("num_iters", 0)
         self._solve_time += solution.attr.get("solve_time", 0.0)
         if solution.status == OPTIMAL:
-            self._keep(solution, level)
+            point = self._point_of(solution)
+            cost = (
+                math.nan
+                if self._cost.is_zero_by_zero(point, self._step_tol, self._unit)
+                else self._cost.at(point)
+            )
+            if level is not None and math.isnan(cost) and not self._unit:
+                # 0 / 0 is on the boundary of every level set. The points inside have about unit size, or more.
+                self._queries.seeks_inside, self._unit = True, 1.0
+                return self._ask(level)
+            if level is None or self._improves(cost, point, level):
+                self.point = point
+                self._finished_by = solution.attr.get(cp.settings.EXTRA_STATS, {}).get("finished_by")
         elif solution.status == INFEASIBLE:
             if level is not None:
                 self._levels.low = float(self._sets.tighten_low(level))
@@ -190,17 +203,15 @@ class _Search:
         self._report(level, solution.status)
         return solution.status
 
-    def _keep(self, solution: Any, level: float | None) -> None:
-        """A step meets its level only to a tolerance, so its point goes by the cost that it really has."""
+    def _point_of(self, solution: Any) -> Point:
         found = {v: solution.primal_vars.get(v.id, self.point[v]) for v in self.variables}
-        point = {v: x.toarray() if sp.issparse(x) else np.asarray(x) for v, x in found.items()}
-        if level is not None and not self._improves(self._cost.at(point), point, level):
-            return
-        self.point = point
-        self._finished_by = solution.attr.get(cp.settings.EXTRA_STATS, {}).get("finished_by")
+        return {v: x.toarray() if sp.issparse(x) else np.asarray(x) for v, x in found.items()}
 
     def _improves(self, cost: float, point: Point, level: float) -> bool:
-        """Records what a point shows about its level, and whether it is the best so far."""
+        """Records what a point shows about its level, and whether it is the best so far.
+
+        A step meets its level only to a tolerance, so its point goes by the cost that it really has.
+        """
         levels, tol = self._levels, self._options.tol
         # A cost far below the proved bound comes from a pole, which a step may cross by its tolerance.
         if not math.isfinite(cost) or (
@@ -209,7 +220,7 @@ class _Search:
             levels.leave_open(level)
             return False
         missed = cost - level > min(tol * abs(level), (levels.high - level) / 2)
-        if missed and self._queries.has_no_interior:
+        if missed and self._cost.jumps and self._queries.has_no_interior:
             # CVXPY writes ceil(x) >= 8 as x >= 7. The margin's multipliers show that no point has x > 7.
             levels.low = float(self._sets.tighten_low(level))
         elif missed:

@@ -1,7 +1,7 @@
 """One step of a bisection: a point of a set, or a certificate that it is empty, or neither.
 
-A plain solve may end on the set's boundary, where `ceil`, `floor` and `sign` jump. Maximising the margin by which
-the constraints hold then gives a point well inside.
+A plain solve may end on the set's boundary, where `ceil`, `floor` and `sign` jump and a ratio may be 0 / 0.
+Maximising the margin by which the constraints hold then gives a point well inside.
 """
 
 from dataclasses import replace
@@ -35,7 +35,7 @@ class LevelQueries:
     """Each starts from the last point that was found, with the cones balanced as they were there."""
 
     def __init__(self, seeks_inside: bool) -> None:
-        self._seeks_inside = seeks_inside
+        self.seeks_inside = seeks_inside
         self._point, self._exponents = np.zeros(0), np.zeros(0)
         self.has_no_interior = False
         """Whether the last set lies on some of its boundaries, and the point is clear of all the others."""
@@ -70,7 +70,7 @@ class LevelQueries:
             exponents = exponents + moves
         if solution.status == OPTIMAL:
             self._point, self._exponents = point, exponents
-            if self._seeks_inside:
+            if self.seeks_inside:
                 solution, self.has_no_interior = _inside(scaled, solution, turns, options.tol)
         elif not settled:
             solution = solution._replace(status=USER_LIMIT)

@@ -129,3 +129,22 @@ def test_a_level_of_unknown_sign_is_not_taken_for_infeasible(outer):
 def test_a_length_may_be_scaled_and_shifted():
     x = cp.Variable(4)
     assert cp.Problem(cp.Minimize(2 * cp.length(x) - 7), [x[1] == 1]).solve(method="fbhf", qcp=True) == -3
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("apex", "slope"), [(0.0, 1), (1.0, 1), (0.3, 3)])
+def test_zero_by_zero_is_no_cost(apex, slope):
+    x, y = cp.Variable(value=0.7), cp.Variable(pos=True, value=0.4)
+    problem = cp.Problem(cp.Minimize(cp.abs(x - apex) / y), [x >= apex + slope * y, x + y <= 2])
+    problem.solve(method="fbhf", qcp=True)
+    low, high = problem.solver_stats.extra_stats["interval"]
+    assert low <= slope <= high * (1 + 1e-5)
+    assert problem.status == "user_limit" or problem.value == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_ratio_reaches_zero_beside_zero_by_zero():
+    x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(x / y), [x <= 5, y <= 2])
+    assert (
+        problem.solve(method="fbhf", qcp=True) == pytest.approx(0, abs=1e-8) and problem.status == "optimal"
+    )
