@@ -8,16 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from fbhf_solvers.linear import Factor, LinearMap, Sparse
-from fbhf_solvers.runtime.arrays import Vector, peak, probe_generator
+from fbhf_solvers.runtime.arrays import Mask, Vector, peak, probe_generator
 
 from .rounding import ROUNDING, carried, lengthened, may_hold_noise, without_noise
 
 _PROBES = 3  # a true row is taken for rounding by one probe in a billion, at worst
-
-Mask = NDArray[np.bool_]
 
 
 def map_sum(maps: Sequence[LinearMap]) -> LinearMap:

@@ -4,9 +4,8 @@ import operator
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Mask, Vector
 
 from ...expressions.errors import ModelError
 from ..affine.bound_rows import BoundRows, RowSplit
@@ -14,8 +13,6 @@ from ..affine.entries import Entries
 from ..affine.extraction import Form
 from ..affine.parametric import Live, lift, now
 from .convex_terms import Rows, label_of
-
-Mask = NDArray[np.bool_]
 
 
 class LinearRows:

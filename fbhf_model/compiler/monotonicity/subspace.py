@@ -4,16 +4,13 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.linear.systems import SaddleSystem, Weights
-from fbhf_solvers.runtime.arrays import Vector
+from fbhf_solvers.runtime.arrays import Mask, Vector
 from fbhf_solvers.runtime.errors import FactorisationError
 
 from .semidefinite import Decision, decide
-
-Mask = NDArray[np.bool_]
 
 _MOST_DENSE = 4_000_000  # entries of a pseudo-inverse, which takes about a second
 _DEPENDENT = 1e-11  # a singular value of the unit rows below this marks a repeated equality

@@ -1,14 +1,11 @@
 """Block principal pivoting for Mx + q on a box, from a point whose active set is nearly right."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from ...runtime.arrays import Vector
+from ...runtime.arrays import Mask, Vector
 
 _SINGULAR = 1e-9  # of the largest pivot; the solutions may then form a set, and this could land far off in it
-
-Mask = NDArray[np.bool_]
 
 
 class PrincipalPivots:
