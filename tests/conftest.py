@@ -16,5 +16,15 @@ def data():
     return folder
 
 
+@pytest.fixture
+def jax():
+    return pytest.importorskip("jax")
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
 def pytest_addoption(parser):
     parser.addoption("--random-models", type=int, default=300, metavar="N", help="how many random models to check")

@@ -1,4 +1,4 @@
-"""What the first release pickled still opens, and still solves."""
+"""What earlier releases pickled still opens, and still solves."""
 
 import importlib.util
 import pickle
@@ -11,6 +11,7 @@ import pytest
 import fbhf_model as fm
 
 STORED = (Path(__file__).parent / "stored" / "first_release.pickle").read_bytes()
+SECOND = (Path(__file__).parent / "stored" / "second_release.pickle").read_bytes()
 ANSWERS = {
     "inequality": [1, 1],
     "complementarity": [2, 2, 2],
@@ -39,3 +40,18 @@ def test_stored_results_are_whole():
 
 def test_an_old_module_name_can_be_looked_up():
     assert importlib.util.find_spec("fbhf_model.problems.pairs").name == "fbhf_model.problems.pairs"
+
+
+def test_the_second_release_s_problems_and_results():
+    stored = pickle.loads(SECOND)
+    for name, options in ("market", {}), ("program", {"solver": fm.FBHF(tol=1e-8)}):
+        stored[name].solve(warm_start=False, **options)
+        assert all(v.value == pytest.approx(2, rel=1e-5) for v in stored[name].variables())
+    assert "supply" in str(stored["report"]) and stored["sweep"][0].status == "optimal"
+
+
+def test_the_second_release_s_layer(torch):
+    level = torch.tensor(6.0, requires_grad=True)
+    (half,) = pickle.loads(pickle.loads(SECOND)["layer"])(level)
+    half.backward()
+    assert (half.item(), level.grad.item()) == pytest.approx((3, 0.5), rel=1e-5)

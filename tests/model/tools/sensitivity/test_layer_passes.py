@@ -24,16 +24,6 @@ def batches_outgrow_the_snapshots(monkeypatch):
     monkeypatch.setattr("fbhf_model.tools.sensitivity.layer._MOST_READY", 1)
 
 
-@pytest.fixture
-def jax():
-    return pytest.importorskip("jax")
-
-
-@pytest.fixture
-def torch():
-    return pytest.importorskip("torch")
-
-
 @pytest.fixture(params=["jax", "torch"])
 def Layer(request):
     pytest.importorskip(request.param)

@@ -35,16 +35,6 @@ def test_importing_the_package_loads_neither_framework():
     assert before == after
 
 
-@pytest.fixture
-def jax():
-    return pytest.importorskip("jax")
-
-
-@pytest.fixture
-def torch():
-    return pytest.importorskip("torch")
-
-
 @pytest.mark.parametrize("cost", [COSTS[0], COSTS])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_jax_gradients_alone_and_in_a_batch(jax, cost, compiled):
