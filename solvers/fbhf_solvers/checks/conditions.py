@@ -5,12 +5,17 @@ from functools import cached_property
 import numpy as np
 
 from ..problem.form import Candidate
+from ..resolvents import Polyhedron, UserResolvent
 from ..resolvents.block_sum import BlockSum
 from ..runtime.arrays import Mask, Vector
 from .curved_terms import CurvedTerms
 from .model_terms import ModelTerms
 
 _FAINT = 1e-4  # of the largest size in a set
+_MISSED_DATUM = (
+    1e-2  # of its block's largest constant: the most that a nonlinear condition with one may miss by
+)
+_EPSILON = 1e-16
 _NO_CEILING = 1e150
 
 
@@ -39,15 +44,20 @@ class Conditions:
         for part in (*parts, normal) if self.curved is None else (*parts, self.curved.operator, normal):
             self.residual[:n] += part
             np.maximum(self.net[:n], np.abs(part), out=self.net[:n])
+        self.most: Vector | float = np.inf
+        """No size is larger, so that terms that grow without bound and cancel cannot hide a constant."""
+        if self.curved is not None:
+            data = self.blocks.each(self.blocks.largest(terms.constants))
+            self.most = np.where(terms.constants > 0, max(_MISSED_DATUM / tol, 1.0) * data, np.inf)
+            rounding = _EPSILON * np.maximum(self.net, np.concatenate([self.curved.spread, np.zeros(work.m)]))
+            self.residual = np.where(rounding > tol * self.most, rounding, self.residual)
+            np.minimum(self.net, self.most, out=self.net)
 
     @cached_property
     def spread(self) -> Vector:
         """The summed magnitudes of what is in those sums."""
-        work, K, (x, y) = (
-            self.work,
-            self.work.problem.K,
-            (self.unknowns[: self.work.n], self.unknowns[self.work.n :]),
-        )
+        work, K = self.work, self.work.problem.K
+        x, y = self.unknowns[: work.n], self.unknowns[work.n :]
         entries = work.matrix.magnitudes(x) + K.T.magnitudes(y) + (self.curved.spread if self.curved else 0.0)
         return np.concatenate([entries, K.magnitudes(x)])
 
@@ -76,38 +86,41 @@ class Conditions:
 
     @cached_property
     def ceiling(self) -> Vector:
-        """The most that cancelling terms count for: the block's largest datum. So a diverging point cannot pass."""
+        """The size that the block's largest datum gives each condition. A diverging point does not raise it."""
         work, blocks, norms, n = self.work, self.blocks, self.terms.norms, self.work.n
         lengths, forces = np.where(norms > 0, self.constants / norms, 0.0), self.terms.weights.copy()
         lengths[:n] = np.maximum(lengths[:n], _at_data(work.g, self.candidate.x))
         forces[:n] = np.maximum(forces[:n], self.constants[:n])
+        length, force = blocks.largest(lengths), blocks.largest(forces)
         if self.curved is not None:
-            lengths[:n] = np.maximum(lengths[:n], self.unknowns[:n] * self.curved.arguments)
-            forces[:n] = np.maximum(forces[:n], self.curved.spread)
-        length, force = (
-            np.where(most > 0, most, _NO_CEILING) for most in map(blocks.largest, (lengths, forces))
-        )
-        ceiling = norms * blocks.each(length)
-        ceiling[:n] = np.maximum(ceiling, blocks.each(force))[:n]
+            bends = blocks.largest(self.curved.held.astype(float)) > 0
+            length = np.where(bends & (length == 0), 1.0, length)
+            force = np.maximum(
+                force, blocks.largest(np.abs(np.nan_to_num(self.curved.value, posinf=0, neginf=0)))
+            )
+        ceiling = norms * blocks.each(np.where(length > 0, length, _NO_CEILING))
+        ceiling[:n] = np.maximum(ceiling, blocks.each(np.where(force > 0, force, _NO_CEILING)))[:n]
         return ceiling
 
     @cached_property
     def _own_size(self) -> Vector:
-        n, cancelled = self.work.n, self.terms.cancelled * self.spread
-        size = np.maximum(
-            self.net, np.minimum(cancelled, self.ceiling) if (cancelled > self.net).any() else 0.0
-        )
+        n, cancelled, size = self.work.n, self.terms.cancelled * self.spread, self.net.copy()
+        if (cancelled > size).any():
+            np.maximum(size, np.minimum(cancelled, self.ceiling), out=size)
         if self.curved is not None:
-            np.maximum(size[:n], self.curved.inside(self.constants[:n] == 0), out=size[:n])
-        return size
+            np.maximum(size[:n], self.curved.inside(self.candidate.x, self.constants[:n] == 0), out=size[:n])
+        return np.minimum(size, self.most)
 
     @cached_property
     def _faint(self) -> Mask | None:
-        """The curved entries of an equilibrium that are too small to borrow the size of the others in their set."""
+        """The entries of an equilibrium that are too small to borrow the size of the others in their set."""
         work, size = self.work, self._own_size[: self.work.n]
-        if self.curved is None or work.problem.optimisation or work.g.groups is None:
+        if work.problem.optimisation or work.g.groups is None:
             return None
-        return self.curved.held & (size < _FAINT * work.g.pooled(size))
+        loose = work.g.gather(lambda resolvent: float(isinstance(resolvent, Polyhedron | UserResolvent))) > 0
+        return (loose | (self.curved is not None and self.curved.held)) & (
+            size < _FAINT * work.g.pooled(size)
+        )
 
     @cached_property
     def size(self) -> Vector:

@@ -56,19 +56,19 @@ class CurvedTerms:
                 )
         return total, lost & (np.abs(total) < _VANISHED)
 
-    def inside(self, unanchored: Mask) -> Vector:
-        """The size of what cancels inside the terms, which shows in how they change with x."""
-        return self.change(self._nudge * self._x, self._nudge, unanchored)
+    def inside(self, direction: Vector, unanchored: Mask) -> Vector:
+        """The size of what cancels inside the terms, which shows in how they change along a direction."""
+        return self.change(self._x, self._nudge * direction, self._nudge, unanchored)
 
-    def change(self, shift: Vector, share: float, unanchored: Mask) -> Vector:
+    def change(self, x: Vector, shift: Vector, share: float, unanchored: Mask) -> Vector:
         """How far the sum moves towards zero and beyond, over `share`, as x moves by `shift` to either side.
 
         The smaller side counts, so a term that fades, or has a pole or a jump nearby, gains nothing.
         An `unanchored` entry may instead be zero on one side, as max(x, 0) is, or lie in a well, as x² does.
         """
         lower, upper = self._work.g.bounds
-        room = np.minimum(np.abs(shift) * self.uneven, (upper - lower) / 2)
-        centre, shift = np.clip(self._x, lower + room, upper - room), np.copysign(room, shift)
+        room = np.minimum(np.abs(shift), (upper - lower) / 2)
+        centre, shift = np.clip(x, lower + room, upper - room), np.copysign(room, shift)
         middle = self.value if np.array_equal(centre, self._x) else self.at(centre)[0]
         (ahead, lost_ahead), (behind, lost_behind) = (
             self.at(np.clip(centre + sign * shift, lower, upper)) for sign in (1, -1)

@@ -10,13 +10,15 @@ from scipy.sparse.csgraph import structural_rank
 
 from ..linear import LinearMap
 from ..linear.sparse import as_graph
-from ..runtime.arrays import Mask
+from ..runtime.arrays import Mask, Vector
 from .conditions import Conditions
+from .curved_terms import CurvedTerms
 from .model_terms import largest_terms
 
 _NEGLIGIBLE = 1e-2  # of an unknown's natural size
 FLOOR = 0.1  # of a condition's natural size
 _ROUNDING = 1e-15  # of a condition's natural size: a term that is smaller has vanished, whatever it holds
+_LOST = 1e3  # times the ceiling: the largest size that rounding can account for
 
 
 class Floors:
@@ -33,7 +35,17 @@ class Floors:
         forces[:n] = np.where(terms.constants[:n] > 0, terms.constants[:n], implied)
         if conditions.curved is not None:
             forces[:n] = np.maximum(forces[:n], conditions.curved.spread)
-        natural = np.concatenate([length[:n], (blocks.each(blocks.typical(forces, 1.0)) / terms.norms)[n:]])
+        prices = blocks.each(blocks.typical(forces, 1.0)) / terms.norms
+        # One large datum says little about the other variables, so none is taken to be larger than 1.
+        natural = np.concatenate([np.minimum(length[:n], 1.0), prices[n:]])
+        self._noise = self._rounding * terms.norms * length
+        self._own_size = conditions.size.copy()
+        if (curved := conditions.curved) is not None:
+            # Scaling x leaves a ratio or a difference of equal entries as it is, so they also move unevenly.
+            inside = curved.inside(
+                np.minimum(conditions.unknowns, length)[:n] * curved.uneven, self._unanchored[:n]
+            )
+            np.maximum(self._own_size[:n], inside * self._unanchored[:n], out=self._own_size[:n])
         own = np.concatenate([work.g.lengths, work.h.slopes])
         self.natural = np.minimum(np.where(natural < np.inf, natural, 1.0), np.where(own > 0, own, np.inf))
         """The size at which each entry of (x, y) would matter."""
@@ -74,18 +86,32 @@ class Floors:
             self._fading[:n] = (lost | (left != 0)) & curved.held
             moved = np.abs(left - curved.value)
             lasting[:n] = np.maximum(lasting[:n], np.fmin(np.abs(left), curved.spread))
-            step = _NEGLIGIBLE * self.natural[:n] * ~self._firm[:n] * curved.arguments
-            for shift in (step, np.where(curved.uneven > 0.75, step, -step)) if step.any() else ():
-                natural[:n] = np.maximum(natural[:n], curved.change(shift, _NEGLIGIBLE, self._unanchored[:n]))
+            natural[:n] = np.maximum(natural[:n], self._curved_sizes(curved))
         lasting = conditions.shared(lasting)
         self._lasting = ~self._unanchored | (lasting > 0)
-        kept = np.minimum(np.maximum(lasting, self._rounding * natural), conditions.ceiling)
-        floors = np.minimum(np.where(lasting > 0, kept, np.inf), FLOOR * natural) * self._unanchored
-        self._vanished = ~self._lasting | (self._unanchored & (conditions.size < self._rounding * natural))
-        self.size = np.maximum(conditions.size, conditions.shared(floors))
+        noise = np.maximum(self._rounding * natural, self._noise)
+        floors = np.minimum(np.where(lasting > 0, lasting, np.inf), FLOOR * natural)
+        # Terms count only up to the ceiling, but for their rounding.
+        floors = np.maximum(
+            np.minimum(floors, np.where(lasting > 0, conditions.ceiling, np.inf)),
+            np.minimum(noise, _LOST * conditions.ceiling),
+        )
+        self._vanished = ~self._lasting | (self._unanchored & (self._own_size < noise))
+        self.size = np.maximum(self._own_size, conditions.shared(floors * self._unanchored))
         if curved is not None and (jumped := (moved > self.size[:n]) & self._lasting[:n]).any():
             blocks = conditions.blocks
             self._jumps[:n] = curved.arguments & (blocks.each(blocks.largest(jumped.astype(float)))[:n] > 0)
+
+    def _curved_sizes(self, curved: CurvedTerms) -> Vector:
+        """The curved terms' sizes if the negligible unknowns had their natural ones, and the others at most 1."""
+        x, n = self._conditions.candidate.x, self._conditions.work.n
+        step = _NEGLIGIBLE * self.natural[:n] * ~self._firm[:n] * curved.arguments * curved.uneven
+        if not step.any():
+            return step
+        shifts = step, np.where(curved.uneven > 0.75, step, -step)
+        here = np.maximum(*(curved.change(x, shift, _NEGLIGIBLE, self._unanchored[:n]) for shift in shifts))
+        at_unit = curved.change(np.clip(x, -1, 1), step, _NEGLIGIBLE, self._unanchored[:n])
+        return np.where((at_unit > 0) & (at_unit < _NEGLIGIBLE * here), at_unit, here)
 
     def faded(self) -> Mask:
         """The conditions that have only faded: no negligible unknown is free to cancel what is left of a term.

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..linear import LinearMap
 from ..problem.components import components_of
-from ..problem.sizes import NEVER_NEGLIGIBLE, significant
+from ..problem.sizes import significant
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Mask, Vector
 
 _CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
-_ROUNDED = 1e-14  # of its block's largest datum: a smaller constant is what rounding leaves of a zero
+# A constant is what rounding leaves of a zero if it is below this share of its block's data, and below this size.
+_ROUNDED, _NEVER_ROUNDED = 5e-16, 1e-10
 
 
 def largest_terms(matrix: LinearMap, K: LinearMap, z: Vector) -> Vector:
@@ -68,12 +69,12 @@ class ModelTerms:
     def constants(self) -> Vector:
         """The constant terms, without those that are only the rounding of their block's data."""
         constants, work = np.abs(self.offset), self.work
-        if constants.min() < NEVER_NEGLIGIBLE:
+        if constants.min() < _NEVER_ROUNDED:
             data = np.maximum(
                 np.maximum(constants, self.weights), np.concatenate([work.g.lengths, work.h.lengths])
             )
             constants *= constants >= np.minimum(
-                _ROUNDED * self.blocks.each(self.blocks.largest(data)), NEVER_NEGLIGIBLE
+                _ROUNDED * self.blocks.each(self.blocks.largest(data)), _NEVER_ROUNDED
             )
         return constants
 

@@ -5,6 +5,8 @@ Every method measures all unknowns by one norm, in which a block of large number
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +19,13 @@ from ..problem.workspace import Workspace
 from ..runtime.arrays import Mask, Vector
 from .monitor import Monitor
 from .solve_log import Finished
+from .strategy import STALLED
 
 _DISTINCT = np.log(1e2)  # blocks whose sizes are this far apart would slow each other down
+
+
+Solve = Callable[..., Any]
+"""Gives the verdict on a part, from its workspace and its start."""
 
 
 class Halves(NamedTuple):
@@ -47,46 +54,54 @@ def halves(monitor: Monitor) -> Halves | None:
     return Halves([~large, large], distinct)
 
 
-def solve_apart(
-    monitor: Monitor, halves: Halves, start: Start, solve: Callable[[Workspace, Start], Any]
-) -> None:
-    """Raises `Finished`, unless each part is solved and the whole is not. `solve` gives the verdict on a part."""
-    work, log, options, best = monitor.work, monitor.log, monitor.log.options, monitor.best
+def solve_apart(monitor: Monitor, halves: Halves, start: Start, solve: Solve, brief: bool) -> None:
+    """Raises `Finished`, unless each part is solved and the whole is not.
+
+    Each part gets one round before any gets a longer solve, since one that cannot be solved takes all the time.
+    """
+    work, log, best = monitor.work, monitor.log, monitor.best
     values, multipliers = np.concatenate([best.x, best.u]), np.concatenate([best.normal, best.y])
     slack, blur = (
         np.zeros(values.size) if known is None else known.copy() for known in (best.slack, best.blur)
     )
-    failure = None
-    for part in halves.parts:
-        entries, rows = part[: work.n], part[work.n :]
-        if options.callback is not None:
-            log.options = replace(options, callback=_widened(options.callback, values[: work.n], entries))
-        try:
-            own_start = Start(start.x[entries], None if start.y is None else start.y[rows])
-            found = solve(Workspace(part_of(work, part, best.x)), own_start)
-        finally:
-            log.options = options
-        work.evaluations += found.monitor.work.evaluations
-        if (proof := found.monitor.certificate) is not None:
-            ray, normal = (_spread(each, entries) for each in (proof.ray, proof.normal))
-            monitor.certificate = Certificate(ray, _spread(proof.y, rows), normal, proof.margin)
-            raise Finished(found.status)
+    reasons: dict[int, str | None] = dict.fromkeys(range(len(halves.parts)), STALLED)
+    for short, index in product((True,) if brief else (True, False), tuple(reasons)):
+        if reasons.get(index) != STALLED or log.interrupted:
+            continue
+        part = halves.parts[index]
+        found = _solve_part(monitor, part, values[: work.n], start, partial(solve, brief=short))
         point = found.monitor.best
-        values[part], multipliers[part] = (
-            np.concatenate([point.x, point.u]),
-            np.concatenate([point.normal, point.y]),
-        )
+        values[part], multipliers[part] = np.append(point.x, point.u), np.append(point.normal, point.y)
         slack[part], blur[part] = (0.0 if known is None else known for known in (point.slack, point.blur))
-        if found.status != OPTIMAL:
-            failure = found
-            if log.interrupted or not halves.distinct:  # many like blocks may each take long to give up
-                break
+        reasons[index] = None if found.status == OPTIMAL else found.reason
+        if reasons[index] and not short and not halves.distinct:
+            break  # many like blocks may each take long to give up
     (x, u), (normal, y) = (np.split(both, [work.n]) for both in (values, multipliers))
-    monitor.check(Candidate(x, normal, u, y, slack if slack.any() else None, blur, point.found_by))
+    merged = Candidate(x, normal, u, y, slack if slack.any() else None, blur, point.found_by)
+    monitor.check(merged, final=True)
     if monitor.passed and not log.interrupted:
         raise Finished(OPTIMAL)
-    if failure is not None:
-        raise Finished(USER_LIMIT, failure.reason)
+    if failures := [reason for reason in reasons.values() if reason]:
+        raise Finished(USER_LIMIT, next((reason for reason in failures if reason != STALLED), STALLED))
+
+
+def _solve_part(monitor: Monitor, part: Mask, x: Vector, start: Start, solve: Solve) -> Any:
+    """The verdict on one part. A certificate for it ends the whole solve."""
+    work, log, options = monitor.work, monitor.log, monitor.log.options
+    entries, rows = part[: work.n], part[work.n :]
+    if options.callback is not None:
+        log.options = replace(options, callback=_widened(options.callback, x, entries))
+    try:
+        own_start = Start(start.x[entries], None if start.y is None else start.y[rows])
+        found = solve(Workspace(part_of(work, part, monitor.best.x)), own_start)
+    finally:
+        log.options = options
+    work.evaluations += found.monitor.work.evaluations
+    if (proof := found.monitor.certificate) is not None:
+        ray, normal = (_spread(each, entries) for each in (proof.ray, proof.normal))
+        monitor.certificate = Certificate(ray, _spread(proof.y, rows), normal, proof.margin)
+        raise Finished(found.status)
+    return found
 
 
 def _spread(values: Vector, places: Mask) -> Vector:

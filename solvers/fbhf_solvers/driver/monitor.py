@@ -66,13 +66,19 @@ class Monitor:
 
         return standing(self) < standing(other)
 
-    def check(self, candidate: Candidate, unsettled: float = 0.0) -> float:
-        """`unsettled` is a further relative residual, which counts as part of the gap."""
+    def check(self, candidate: Candidate, unsettled: float = 0.0, final: bool = False) -> float:
+        """Tests a point, and gives its residual. `unsettled` is a further one, which counts as part of the gap.
+
+        A `final` point may pass on its value, as others may only once progress has slowed.
+        """
         if candidate is self.latest and self._latest_residual < math.inf:
             return self._latest_residual
         candidate.found_by = candidate.found_by or self.log.method
         conditions = self.test.conditions(candidate)
-        residuals, magnitude = self._judge(conditions), self.sizes.magnitude(candidate, conditions.residual)
+        residuals, magnitude = (
+            self._judge(conditions, final),
+            self.sizes.magnitude(candidate, conditions.residual),
+        )
         if unsettled > residuals.gap:
             residuals = residuals._replace(gap=unsettled)
         residual = rank = residuals.worst
@@ -107,10 +113,14 @@ class Monitor:
         maps = [problem.psd, problem.linear, problem.K, *(term.inner for term in problem.terms)]
         return _NOISE * max(linear.rounding for linear in maps)
 
-    def _judge(self, conditions: Conditions) -> Residuals:
+    def _judge(self, conditions: Conditions, final: bool) -> Residuals:
         """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""
         residuals, tol, candidate = self.test(conditions), self.test.tol, conditions.candidate
-        if self._may_be_unattained and self._unproductive and max(tol, residuals.primal) < residuals.worst:
+        if (
+            self._may_be_unattained
+            and (final or self._unproductive)
+            and max(tol, residuals.primal) < residuals.worst
+        ):
             by_value = self.test(conditions, unattained=True)
             rays = candidate.x - self.latest.x, candidate.x
             if by_value.worst <= tol and any(self._search.levels_off(candidate, ray) for ray in rays):

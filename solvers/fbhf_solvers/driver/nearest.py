@@ -99,13 +99,21 @@ class _Continuation:
         if self._apart(current.x, self._point) <= tol:
             return best
         sizes = best.monitor.sizes
-        strength = max(sizes.operator.low, peak(work.scaling.primal * work.operator(current.x)))
-        per_length = work.scaling.primal * self._weights
-        farthest = peak(per_length * (current.x - self._point))
+        # Each block gets a pull of its own, in proportion to its own terms.
+        conditions, scale = best.monitor.test.conditions(current), work.scaling.primal
+        blocks, constants = conditions.blocks, scale * conditions.terms.constants[: work.n]
+        usual = blocks.typical(scale * conditions.size[: work.n], sizes.operator.low)
+        usual = (
+            np.minimum(blocks.typical(constants, np.inf), usual) if blocks.count > 1 else sizes.operator.low
+        )
+        strength = np.maximum(usual, blocks.largest(scale * np.abs(work.operator(current.x))))
+        per_length = scale * self._weights
+        distances = blocks.largest(per_length * np.abs(current.x - self._point))
+        farthest = peak(distances)
         entries = per_length * np.maximum(np.abs(current.x), sizes.length.low * work.scaling.primal)
         # A pull sized for a very distant entry would not move the others, so then begin with a stronger one.
         boost = max(1.0, farthest / (_DISTANT * float(np.median(entries[self._nearest.indices]))))
-        unit = strength / farthest
+        unit = blocks.each(strength / np.where(distances > 0, distances, farthest))[: work.n]
         earlier: Candidate | None = None
         estimate: Vector | None = None
         pull, reason = boost * _FIRST_PULL, "Its estimates did not agree."
@@ -139,7 +147,7 @@ class _Continuation:
             pull /= _RATIO
         return self._unsettled(current, reason)
 
-    def _regularised(self, epsilon: float, start: Candidate, tol: float) -> Verdict:
+    def _regularised(self, epsilon: Vector, start: Candidate, tol: float) -> Verdict:
         problem, added = self._work.problem, epsilon * self._weights
         offset = problem.offset - added * self._point
         work = Workspace(

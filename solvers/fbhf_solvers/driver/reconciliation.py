@@ -20,6 +20,8 @@ from .solve_log import Finished
 from .strategy import STALLED
 
 _ATTEMPTS = 2  # the second knows which rows have large terms at the solution
+_GROWTH = 1e3  # terms at a solution may be so much larger than where the contradiction showed
+_OF_CONE = 1e-6  # of its cone's size: the least size of a row in it
 _HOPELESS = 10.0  # times the tolerance: no choice of moves makes up for a larger contradiction
 
 
@@ -28,10 +30,11 @@ def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem],
     monitor = infeasible.monitor
     work, test, proof = monitor.work, monitor.test, monitor.certificate
     assert proof is not None
-    most = test.conditions(monitor.best).ceiling[work.n :]
+    sizes = _row_sizes(monitor, monitor.best)
+    most = _GROWTH * np.maximum(sizes, _row_sizes(monitor, monitor.latest))
+    most = np.minimum(most, np.maximum(sizes, test.conditions(monitor.best).ceiling[work.n :]))
     if proof.margin > _HOPELESS * test.tol * (np.abs(proof.y) @ most):
         return infeasible
-    sizes = _row_sizes(monitor, monitor.best)[1]
     for _ in range(_ATTEMPTS):
         # A row's move is its multiplier over its weight, and multipliers go as one over the coefficients.
         weights = np.nan_to_num(1 / (sizes * problem.K.magnitudes(np.ones(work.n), True)), posinf=0.0)
@@ -41,22 +44,25 @@ def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem],
             monitor.log.enforce_limits()
         except Finished as end:
             return Verdict(USER_LIMIT, monitor, end.reason)
-        moves = violation(work, nearest.x[: work.n])
+        moves = work.rows_at(nearest.x[: work.n]) - nearest.u
         if peak(moves / np.maximum(most, sizes)) > _HOPELESS * test.tol:
             break
         found = solve(replace(problem, b=problem.b - moves))
         if found.status not in (OPTIMAL, UNBOUNDED):
             return found if found.status == USER_LIMIT and found.reason != STALLED else infeasible
-        misses, sizes = _row_sizes(monitor, found.monitor.best)
-        if (worst := peak(misses / (sizes + test.absolute))) <= test.tol:
-            found.monitor.residuals = found.monitor.residuals._replace(primal=worst)
+        sizes = _row_sizes(monitor, found.monitor.best)
+        missed = peak(violation(work, found.monitor.best.x) / (work.h.pooled(sizes) + test.absolute))
+        if max(missed, peak(moves / (sizes + test.absolute))) <= test.tol:
+            found.monitor.residuals = found.monitor.residuals._replace(primal=missed)
             return found
     return infeasible
 
 
-def _row_sizes(monitor: Monitor, point: Candidate) -> tuple[Vector, Vector]:
-    """Each row's violation and its largest term, even where terms cancel."""
+def _row_sizes(monitor: Monitor, point: Candidate) -> Vector:
+    """The magnitudes of each row's terms, even where they cancel. A row in a cone keeps its own."""
     work, conditions = monitor.work, monitor.test.conditions(point)
-    terms = np.minimum(work.problem.K.magnitudes(np.abs(point.x)), conditions.ceiling[work.n :])
-    sizes = np.maximum(work.h.pooled(terms), Floors(conditions, monitor.test.tol).size[work.n :])
-    return violation(work, point.x), sizes
+    terms = np.minimum(conditions.spread, conditions.ceiling)[work.n :]
+    floors = Floors(conditions, monitor.test.tol).size[work.n :]
+    in_cone = work.h.gather(lambda resolvent: float(resolvent.groups() is not None)) > 0
+    least = np.where(in_cone, _OF_CONE * floors, floors)
+    return np.maximum(np.maximum(terms, conditions.net[work.n :]), least)

@@ -87,7 +87,8 @@ class Run:
             first = standing_pair(work, inside, y, sizes.weight)
         self.monitor = Monitor(test, sizes, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
 
-    def solve(self, warm: bool = False) -> Verdict:
+    def solve(self, warm: bool = False, brief: bool = False) -> Verdict:
+        """`warm` says that the start solved a problem much like this one. A `brief` solve has one round."""
         monitor, first = self.monitor, self.monitor.best
         try:
             if warm and not self._auxiliary and self.log.options.algorithm == "auto":
@@ -99,7 +100,10 @@ class Run:
                 self.log.enforce_limits()
             parts = halves(monitor) if self._automatic and not self._restricted else None
             if parts is not None:
-                self._solve_blocks(parts, warm)
+                self._solve_blocks(parts, warm, brief)
+            if brief:
+                self._try_briefly(warm)
+                raise Finished(USER_LIMIT, STALLED)
             if not self._automatic:
                 self._run_named()
             elif self._is_sure:
@@ -114,7 +118,11 @@ class Run:
         monitor = self.monitor
         if status == USER_LIMIT and monitor.passed and not self.log.interrupted:
             status, reason = OPTIMAL, None
-        if reason == STALLED and monitor.is_within(max(_NEARLY * monitor.test.tol, _ALWAYS_NEARLY)):
+        if (
+            reason == STALLED
+            and not brief
+            and monitor.is_within(max(_NEARLY * monitor.test.tol, _ALWAYS_NEARLY))
+        ):
             status = OPTIMAL_INACCURATE
         if status == USER_LIMIT and reason != STALLED:
             monitor.prefer_progress()
@@ -139,25 +147,29 @@ class Run:
         """Whether the conceptual algorithm is sure to converge."""
         return bool(self.work.problem.monotone) and not _bounds_may_block(self.work)
 
-    def _solve_blocks(self, parts: Halves, warm: bool) -> None:
-        """Solves unrelated blocks apart, after a short try together if their sizes are alike."""
+    def _try_briefly(self, warm: bool) -> None:
+        """Returns if one round of the methods settles nothing."""
         try:
-            if not parts.distinct and self._is_sure:
-                self._run_automatic(warm, brief=True)
-            elif not parts.distinct:
-                self._search(warm, brief=True)
+            (self._run_automatic if self._is_sure else self._search)(warm, brief=True)
         except NumericalError:
             pass
         except Finished as end:
             if end.reason != STALLED:
                 raise
-        tol = self.monitor.test.tol if self._auxiliary else None
-        solve_apart(
-            self.monitor,
-            parts,
-            self._start,
-            lambda part, start: Run(part, self.log, start, tol=tol).solve(warm),
-        )
+
+    def _solve_blocks(self, parts: Halves, warm: bool, brief: bool) -> None:
+        """Solves unrelated blocks apart, after a short try together if their sizes are alike."""
+
+        def solve(part: Workspace, start: Start, brief: bool) -> Verdict:
+            tol = self.monitor.test.tol if self._auxiliary else None
+            return Run(part, self.log, start, tol=tol).solve(warm, brief)
+
+        if not parts.distinct:
+            self._try_briefly(warm)
+        if parts.distinct or not brief:
+            solve_apart(self.monitor, parts, self._start, solve, brief)
+        else:
+            raise Finished(USER_LIMIT, STALLED)
 
     def _search(self, warm: bool, brief: bool) -> None:
         search = Search(self.monitor, brief)

@@ -10,7 +10,7 @@ from .form import Candidate
 from .workspace import Workspace
 
 # A datum is rounding, from the program that made it, if it is below this share of the others and below this size.
-_NEGLIGIBLE, NEVER_NEGLIGIBLE = 1e-12, 1e-7
+_NEGLIGIBLE, _NEVER_NEGLIGIBLE = 1e-12, 1e-7
 _LONG = 2000  # values, from which three passes are quicker than sorting
 
 
@@ -30,7 +30,7 @@ def significant(data: Vector) -> Vector:
     """Magnitudes, with 0 for what is left of a zero after rounding in the program that made the data."""
     sizes = np.abs(data)
     if sizes.size:
-        sizes[sizes < min(NEVER_NEGLIGIBLE, _NEGLIGIBLE * peak(sizes))] = 0.0
+        sizes[sizes < min(_NEVER_NEGLIGIBLE, _NEGLIGIBLE * peak(sizes))] = 0.0
     return sizes
 
 

@@ -120,7 +120,7 @@ def test_an_entry_is_on_its_bound_if_moving_it_there_disturbs_no_condition(seed)
 @pytest.mark.parametrize("steepness", [1e7, 1e9, 1e11])
 def test_a_term_that_is_flat_beside_its_bound_is_tried_at_the_bound(steepness):
     x = cp.Variable(value=1e3)
-    problem = fm.ComplementarityProblem(fm.perp(1 >= 3 * cp.exp(-steepness * x), x >= 0))
+    problem = fm.ComplementarityProblem(fm.perp(3 * cp.exp(-steepness * x) <= 1, x >= 0))
     problem.solve(max_iters=3000)
     assert problem.status == "optimal" and steepness * x.value == pytest.approx(np.log(3), rel=1e-4)
 
