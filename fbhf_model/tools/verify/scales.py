@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from ...expressions import building
 from ...expressions.summands import summands
 from .feasible_set import Region
 from .lengths import lengths
@@ -32,6 +33,15 @@ class Response(NamedTuple):
     """|Jx| with random signs in x, so that nothing cancels."""
     floor: np.ndarray
     """The change when the entries that are nearly 0 move by a small length."""
+
+
+def _constant_part(expression: cp.Expression) -> np.ndarray:
+    """The summed magnitudes of the constants that are added at the top of an expression."""
+    addends = expression.args if isinstance(expression, cp.AddExpression) else []
+    sizes = [
+        np.abs(flat(building.spread(addend, expression.shape))) for addend in addends if addend.is_constant()
+    ]
+    return np.nan_to_num(sum(sizes, np.zeros(expression.size)), posinf=0.0)
 
 
 class Scales:
@@ -85,7 +95,9 @@ class Scales:
             return np.concatenate([flat(e) if e.is_affine() else np.zeros(e.size) for e in expressions])
 
         values = np.nan_to_num(np.abs(joined(expressions)), nan=0.0, posinf=0.0)
-        sizes = np.max([values, *self.response(lambda: joined(expressions))], axis=0)
+        # Entries that are fixed do not move, so the terms that hold only them show in the constants alone.
+        constants = np.concatenate([_constant_part(expression) for expression in expressions])
+        sizes = np.max([values, constants, *self.response(lambda: joined(expressions))], axis=0)
         if any(variable.ndim >= 2 for variable in self._point.places):
             # Symmetric moves do not show the terms of X - X.T.
             x = self._region.clip(self._point.x)

@@ -97,7 +97,8 @@ class Program:
         self._cuts: list[cp.Constraint] = []
         self.constraints += [self.copy(cone) for cone in region.cones if point.chosen(cone)]
         for sign, bound, signed in ((-1, region.lower, "is_nonneg"), (1, region.upper, "is_nonpos")):
-            limit = sign * bound[self.places] / self.length
+            # Bounds that cross by rounding are loosened to hold at the point, as rows are.
+            limit = np.maximum(sign * bound, sign * point.x)[self.places] / self.length
             implied = np.repeat([getattr(v, signed)() for v in variables], [v.size for v in variables])
             far = limit - sign * point.x[self.places] / self.length > _FAR
             if (kept := np.flatnonzero(~far & ~(implied & (limit == 0)))).size:

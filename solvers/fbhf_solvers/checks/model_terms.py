@@ -14,8 +14,9 @@ from ..problem.workspace import Workspace
 from ..runtime.arrays import Mask, Vector
 
 _CANCELLED_ENTRY, _CANCELLED_ROW = 1e-2, 1e-3
-# A constant is what rounding leaves of a zero if it is below this share of its block's data, and below this size.
-_ROUNDED, _NEVER_ROUNDED = 5e-16, 1e-10
+# A constant is what rounding leaves of a zero if it is below this size, and below a share of its block's data.
+# The share is smaller beside nonlinear terms, whose constants come in all units.
+_NEVER_ROUNDED, _ROUNDED, _ROUNDED_IF_CURVED = 1e-10, 1e-13, 5e-16
 
 
 def largest_terms(matrix: LinearMap, K: LinearMap, z: Vector) -> Vector:
@@ -68,14 +69,15 @@ class ModelTerms:
     @cached_property
     def constants(self) -> Vector:
         """The constant terms, without those that are only the rounding of their block's data."""
-        constants, work = np.abs(self.offset), self.work
-        if constants.min() < _NEVER_ROUNDED:
-            data = np.maximum(
-                np.maximum(constants, self.weights), np.concatenate([work.g.lengths, work.h.lengths])
+        constants, work, blocks = np.abs(self.offset), self.work, self.blocks
+        if ((constants > 0) & (constants < _NEVER_ROUNDED)).any():
+            bounds = np.concatenate([work.g.lengths, work.h.lengths])
+            data = blocks.largest(np.maximum(np.maximum(constants, self.weights), bounds))
+            held = sum(
+                (t.left.magnitudes(np.ones(t.left.shape[1])) for t in work.nonlinear), np.zeros(work.n)
             )
-            constants *= constants >= np.minimum(
-                _ROUNDED * self.blocks.each(self.blocks.largest(data)), _NEVER_ROUNDED
-            )
+            share = np.where(blocks.largest(held) > 0, _ROUNDED_IF_CURVED, _ROUNDED)
+            constants *= constants >= np.minimum(blocks.each(share * data), _NEVER_ROUNDED)
         return constants
 
     @cached_property

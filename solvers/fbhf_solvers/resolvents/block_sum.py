@@ -79,14 +79,16 @@ class BlockSum:
 
     @cached_property
     def groups(self) -> Indices | None:
-        """Each entry's group, numbered below `size`; None if every entry is alone."""
+        """Each entry's group, named by one of its own entries; None if every entry is alone."""
         entries = np.arange(self.size)
         labels = None
         for resolvent, place in self.blocks:
             local = resolvent.groups()
             if local is not None:
                 labels = entries.copy() if labels is None else labels
-                labels[place] = entries[place][local]
+                members = np.empty(local.size, np.intp)
+                members[local] = entries[place]
+                labels[place] = members[local]
         return labels
 
     def pooled(self, values: Vector) -> Vector:

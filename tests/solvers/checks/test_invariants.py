@@ -6,7 +6,10 @@ import pytest
 
 import fbhf_model as fm
 from backend_problems import box, problem_of, stopping_test
+from fbhf_solvers.problem.components import components_of
 from fbhf_solvers.problem.form import Candidate
+from fbhf_solvers.problem.workspace import Workspace
+from fbhf_solvers.resolvents import ExponentialCones, SecondOrderCones
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 seeds = pytest.mark.parametrize("seed", range(6))
@@ -78,6 +81,13 @@ ASYMPTOTES = {
     "exponential": lambda x, y: ([y == cp.exp(-x), y == 0], 50.0, 0.0),
     "underflow": lambda x, y: ([y == cp.exp(-x), y * y == 0], 900.0, 0.0),
     "missed well": lambda x, y: ([(x - 1e6) ** 2 + 1 == 0, y == 1], 1e6, 1.0),
+    "softplus": lambda x, y: ([cp.logistic(x) == x + 1, y == 1], 1e18, 1.0),
+    "saturation": lambda x, y: ([x - y + cp.nlp.tanh(x) == 2, y - x + cp.nlp.tanh(y) == 2], 1e9, 1e9),
+    "cube of a difference": lambda x, y: ([(x - y) ** 3 == 1, (x - y) ** 3 == -2], 1e9 + 1, 1e9),
+    "hidden constant": lambda x, y: ([fm.operator(lambda v: v - 1, x - y) == 0, x == y], 1e12, 1e12),
+    "large neighbour": lambda x, y: ([x + y == 1e9, y * y == y], 1e9 - 0.5, 0.5),
+    "large factor": lambda x, y: ([x == 1e9, x * y == 0], 1e9, 1e-9),
+    "small constant": lambda x, y: ([x * y == 1e-14, x - y == 2], 2.0, 1e-14),
     "parallel lines": lambda x, y: ([x - y == 1, x - y == 0], 1e12 + 1, 1e12),
 }
 
@@ -182,6 +192,35 @@ def test_a_certificate_and_a_callback_cover_the_whole_model(size):
     empty.solve(method="fbhf", callback=lambda info: seen.append(info.iterate[z].shape))
     assert empty.status == "infeasible" and limit.dual_value > 0 and set(seen) == {(2,)}
     assert cp.Problem(cp.Minimize(cost), [limit, cp.sum(z) == size]).solve(method="fbhf") == -np.inf
+
+
+def test_cones_of_one_kind_do_not_join_their_blocks():
+    cones = (ExponentialCones(2), SecondOrderCones([2, 2]))
+    problem = problem_of(np.ones(10), K=np.eye(10), composed=cones)
+    assert components_of(Workspace(problem)).labels[:10].tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 3, 3]
+
+
+def test_a_block_with_no_solution_does_not_hide_anothers_certificate():
+    x, z = cp.Variable(), cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.log(x)), [cp.sum(z) <= 1e6, z[0] + z[1] >= 2e6])
+    problem.solve(method="fbhf", max_iters=2000)
+    assert problem.status == "infeasible"
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_an_unrelated_variable_does_not_move_the_nearest_solution(size):
+    x, z = cp.Variable(2), cp.Variable()
+    problem = fm.VariationalInequality([cp.sum(x) - 1 + 0 * x, z - size], [x, z])
+    problem.solve(nearest_to={x: [3, 0]})
+    assert problem.status == "optimal" and x.value == pytest.approx([2, -1], rel=1e-5)
+
+
+def test_the_entries_under_a_users_resolvent_keep_their_own_sizes():
+    x, target = cp.Variable(2), cp.Parameter(2)
+    problem = fm.Inclusion(x - target, x, set_valued=fm.resolvent(lambda v, step: np.maximum(v, 0), x))
+    for target.value in [1e7, 0.2], [1e7, 0.7]:
+        problem.solve()
+        assert x.value == pytest.approx(target.value, rel=1e-4)
 
 
 def test_like_blocks_that_fail_together_are_solved_apart():

@@ -38,7 +38,12 @@ def overdetermined(error):
 
 def crossed_bounds(error):
     x = cp.Variable(2)
-    return cp.sum_squares(x), [x[0] >= 1 + error, 3 * x[0] <= 3]
+    return cp.sum_squares(x), [x[0] >= 1 + error, x[0] <= 1]
+
+
+def fixed_twice(error):
+    x = cp.Variable(2)
+    return cp.sum_squares(x), [cp.sum(x) == 9, x[1] == 1, 2 * x[1] == 2 * (1 + error)]
 
 
 def on_a_sphere(error):
@@ -58,6 +63,7 @@ MODELS = [
     stationary,
     overdetermined,
     crossed_bounds,
+    fixed_twice,
     on_a_sphere,
     no_constant,
 ]
@@ -75,9 +81,16 @@ def test_the_status_follows_the_disagreement(model, route):
         problem = problem_with(error)
         problem.solve(max_iters=400, **route)
         assert problem.status == "optimal" and problem.value == pytest.approx(exact, rel=1e-4)
+    assert fm.verify(problem).ok
     problem = problem_with(5e-4)
     problem.solve(max_iters=1000, **route)
     assert problem.status == "infeasible"
+
+
+def test_a_row_in_a_cone_is_not_moved_by_a_share_of_the_others():
+    P = cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(0), [P >> 0, P[0, 0] == 1e5, P[1, 1] == -1e-2])
+    assert problem.solve(solver="FBHF") == np.inf
 
 
 def test_a_tighter_tolerance_refuses_the_same_data():
