@@ -1,5 +1,6 @@
 """Nonlinear inequalities that are a box, a ball, a cone, or the level set or epigraph of an atom."""
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ Lowered = tuple[Rows | Use, Callable[..., Any]]
 _MOST_LEVEL_SETS = 16  # they do not merge, whereas cones do
 _LONGEST_REPEATED_ROW = 8
 _LARGEST_FACTORED = 2000
+_UNIT_STEP = 256.0  # a power of 2, by which dividing is exact
 
 
 @dataclass
@@ -165,8 +167,12 @@ class Inequalities:
         """A sum of squares, or of atoms that share a prox, is at most something affine."""
         reader, found = self._reader, Parts()
         terms = list(weighted_terms(expression, reader.extractor))
-        nonlinear = [term for term in terms if not reader.extractor.survey.is_affine(term[0])]
-        affine = [term for term in terms if reader.extractor.survey.is_affine(term[0])]
+        is_affine = reader.extractor.survey.is_affine
+        # An epigraph's level shares one size with the atom's argument, so the constraint's unit is divided out.
+        unit = decide(_unit_of, *(weights for node, weights, _ in terms if not is_affine(node)))
+        terms = [(node, lift(operator.mul, weights, 1 / unit), rest) for node, weights, rest in terms]
+        nonlinear = [term for term in terms if not is_affine(term[0])]
+        affine = [term for term in terms if is_affine(term[0])]
         fixed = all(reader.is_constant(node) for node, _, _ in affine)
         quadratic = all(type(n) in QUADRATIC_RULES and exponent(n) in (2, None) for n, _, _ in nonlinear)
         rules = QUADRATIC_RULES if quadratic else NONSMOOTH_RULES
@@ -180,7 +186,8 @@ class Inequalities:
         bound = -_total(sums, 1)
         if not decide(lambda offset: bool(np.isfinite(offset[0])), bound.offset):
             return None
-        return self._ellipsoid(found, bound.offset) if quadratic else self._level_set(found, bound)
+        lowered = self._ellipsoid(found, bound.offset) if quadratic else self._level_set(found, bound)
+        return lowered and (lowered[0], lambda *parts: lowered[1](*parts) / unit)
 
     def _ellipsoid(self, found: Parts, level: Live) -> Lowered | None:
         if not _is_radius(level) or any(piece.form.size > _LARGEST_FACTORED for piece in found.quadratic):
@@ -206,6 +213,12 @@ class Inequalities:
         return self._parts.add_use(
             kinds.EPIGRAPH, Form.stack([bound, form]), origin, function
         ), lambda y: -y[:1]
+
+
+def _unit_of(*weights: Vector) -> float:
+    """About the largest weight. It is coarse, so that a parameter's change seldom needs a new compilation."""
+    largest = max((np.abs(each).max(initial=0.0) for each in weights), default=0.0)
+    return _UNIT_STEP ** round(math.log(largest, _UNIT_STEP)) if 0 < largest < np.inf else 1.0
 
 
 def _total(forms: list[Form], size: int) -> Form:

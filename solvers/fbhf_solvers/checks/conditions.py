@@ -50,7 +50,8 @@ class Conditions:
             data = self.blocks.each(self.blocks.largest(terms.constants))
             self.most = np.where(terms.constants > 0, max(_MISSED_DATUM / tol, 1.0) * data, np.inf)
             rounding = _EPSILON * np.maximum(self.net, np.concatenate([self.curved.spread, np.zeros(work.m)]))
-            self.residual = np.where(rounding > tol * self.most, rounding, self.residual)
+            lost = rounding > tol * self.most
+            self.residual = np.where(lost, np.maximum(np.abs(self.residual), self.most), self.residual)
             np.minimum(self.net, self.most, out=self.net)
 
     @cached_property

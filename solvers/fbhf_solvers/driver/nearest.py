@@ -102,10 +102,10 @@ class _Continuation:
         # Each block gets a pull of its own, in proportion to its own terms.
         conditions, scale = best.monitor.test.conditions(current), work.scaling.primal
         blocks, constants = conditions.blocks, scale * conditions.terms.constants[: work.n]
-        usual = blocks.typical(scale * conditions.size[: work.n], sizes.operator.low)
-        usual = (
-            np.minimum(blocks.typical(constants, np.inf), usual) if blocks.count > 1 else sizes.operator.low
-        )
+        usual = np.full(1, sizes.operator.low)
+        if blocks.count > 1:
+            usual = blocks.typical(scale * conditions.size[: work.n], sizes.operator.low)
+            usual = np.minimum(usual, blocks.typical(constants, np.inf))
         strength = np.maximum(usual, blocks.largest(scale * np.abs(work.operator(current.x))))
         per_length = scale * self._weights
         distances = blocks.largest(per_length * np.abs(current.x - self._point))

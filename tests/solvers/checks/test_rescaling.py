@@ -74,3 +74,16 @@ def test_an_equilibrium_in_other_units(kind, status, seed):
     )
     if status == "optimal":
         assert x.value == pytest.approx(expected.value, abs=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_constraint_on_one_atom_in_other_units(unit):
+    """The nearest point to 0 with log(x0) + log(x1) >= level is (t, t), where t = exp(level / 2)."""
+    x, level = cp.Variable(2), cp.Parameter(value=2.0)
+    limit = unit * cp.sum(cp.log(x)) >= unit * level
+    problem = fm.VariationalInequality(x, x, [limit, cp.sum(x) <= 100])
+    problem.solve(max_iters=2000)
+    assert x.value == pytest.approx(np.e, rel=1e-5) and unit * limit.dual_value == pytest.approx(
+        np.e**2, rel=1e-4
+    )
+    assert unit * fm.sensitivity(problem).jacobian(limit, level) == pytest.approx(np.e**2, rel=1e-4)
