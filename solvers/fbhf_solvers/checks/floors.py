@@ -38,7 +38,7 @@ class Floors:
         prices = blocks.each(blocks.typical(forces, 1.0)) / terms.norms
         # One large datum says little about the other variables, so none is taken to be larger than 1.
         natural = np.concatenate([np.minimum(length[:n], 1.0), prices[n:]])
-        self._noise = self._rounding * terms.norms * length
+        self._length = np.maximum(length, 1.0)
         self._own_size = conditions.size.copy()
         if (curved := conditions.curved) is not None:
             # Scaling x leaves a ratio or a difference of equal entries as it is, so they also move unevenly.
@@ -89,7 +89,9 @@ class Floors:
             natural[:n] = np.maximum(natural[:n], self._curved_sizes(curved))
         lasting = conditions.shared(lasting)
         self._lasting = ~self._unanchored | (lasting > 0)
-        noise = np.maximum(self._rounding * natural, self._noise)
+        # The cap of 1 on natural sizes does not hold for their rounding.
+        at_length = np.minimum(natural, conditions.terms.norms) * self._length
+        noise = self._rounding * np.maximum(natural, at_length)
         floors = np.minimum(np.where(lasting > 0, lasting, np.inf), FLOOR * natural)
         # Terms count only up to the ceiling, but for their rounding.
         floors = np.maximum(

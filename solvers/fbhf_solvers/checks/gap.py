@@ -44,7 +44,13 @@ def relative_gap(conditions: Conditions, extra: Vector) -> float:
     constants = (
         np.zeros(blocks.count) if problem.own_constants is None else blocks.total(problem.own_constants)
     )
-    return _worst_gap(np.array([error, at_data, here, extra, constants, *terms]), problem.constant)
+    table = np.array([error, at_data, here, extra, constants, *terms])
+    worst = _worst_gap(table, problem.constant)
+    table[1] = 0.0
+    if worst < _worst_gap(table, problem.constant):  # the floor matters, so it is worth a closer look
+        table[1] = np.minimum(at_data, conditions.terms.usual_cost)
+        return _worst_gap(table, problem.constant)
+    return worst
 
 
 @kernel

@@ -108,3 +108,15 @@ class ModelTerms:
         """For each block, the objective's lightest part at a point of this length, or 1."""
         slope = np.minimum(self._lightest[0], self._lightest[1] * length)
         return np.where(slope < np.inf, slope * length, 1.0)
+
+    @cached_property
+    def usual_cost(self) -> Vector:
+        """For each block, what a variable usually costs at the size that the constants give it, or inf.
+
+        Unlike `lightest_cost`, it does not mistake a variable in small units for a heavy one.
+        """
+        work, n = self.work, self.work.n
+        strictness = np.where(self.constants > 0, 1 / self.constants, 0.0)
+        reach = 1 / largest_terms(work.matrix, work.problem.K, strictness)[:n]
+        slopes = np.maximum(np.maximum(self.constants, self.weights)[:n], self.norms[:n] * reach)
+        return self.blocks.typical(slopes * reach, np.inf)

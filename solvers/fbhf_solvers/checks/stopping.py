@@ -103,7 +103,7 @@ class StoppingTest:
     def _unattained(self, conditions: Conditions) -> tuple[Vector, Vector]:
         """What each block's objective may still gain, and the sizes that this gives to its slopes."""
         blocks, lightest = conditions.blocks, self._terms.lightest_cost(np.minimum(conditions.length, 1))
-        gain = _UNATTAINED_SLACK * np.minimum(lightest, 1)
+        gain = _UNATTAINED_SLACK * np.minimum(np.minimum(lightest, self._terms.usual_cost), 1)
         slopes = blocks.each(gain) / np.maximum(conditions.unknowns, blocks.each(conditions.length))
         slopes[self.work.n :] = 0.0
         return gain, slopes

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..checks.certificates import CertificateSearch
 from ..checks.floors import Floors
 from ..problem.form import Candidate, Problem
 from ..problem.result import OPTIMAL, UNBOUNDED, USER_LIMIT
@@ -23,6 +24,7 @@ _ATTEMPTS = 2  # the second knows which rows have large terms at the solution
 _GROWTH = 1e3  # terms at a solution may be so much larger than where the contradiction showed
 _OF_CONE = 1e-6  # of its cone's size: the least size of a row in it
 _HOPELESS = 10.0  # times the tolerance: no choice of moves makes up for a larger contradiction
+_UNDECIDED = "The constraints contradict each other, but perhaps by less than the tolerance."
 
 
 def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem], Verdict]) -> Verdict:
@@ -49,13 +51,20 @@ def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem],
             break
         found = solve(replace(problem, b=problem.b - moves))
         if found.status not in (OPTIMAL, UNBOUNDED):
-            return found if found.status == USER_LIMIT and found.reason != STALLED else infeasible
+            if found.status == USER_LIMIT and found.reason != STALLED:
+                return found
+            break
         sizes = _row_sizes(monitor, found.monitor.best)
         missed = peak(violation(work, found.monitor.best.x) / (work.h.pooled(sizes) + test.absolute))
         if max(missed, peak(moves / (sizes + test.absolute))) <= test.tol:
             found.monitor.residuals = found.monitor.residuals._replace(primal=missed)
             return found
-    return infeasible
+    # The first proof may show only the rounding, where the least violation shows a larger contradiction.
+    for each in proof, CertificateSearch(work, monitor.sizes).infeasibility(nearest.y):
+        if each is not None and each.margin > test.tol * (np.abs(each.y) @ sizes):
+            monitor.certificate = each
+            return infeasible
+    return Verdict(USER_LIMIT, monitor, _UNDECIDED)
 
 
 def _row_sizes(monitor: Monitor, point: Candidate) -> Vector:

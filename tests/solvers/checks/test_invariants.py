@@ -77,6 +77,7 @@ def test_a_small_condition_is_judged_by_its_own_terms(name, seed):
 
 ASYMPTOTES = {
     "hyperbola": lambda x, y: ([x * y == 3, y == 0], 3e12, 1e-12),
+    "hyperbola below rounding": lambda x, y: ([x * y == 2, y == 0], 1e18, 2e-18),
     "reciprocal": lambda x, y: ([y == 1 / x, 2 * y == 0], 1e20, 1e-20),
     "exponential": lambda x, y: ([y == cp.exp(-x), y == 0], 50.0, 0.0),
     "underflow": lambda x, y: ([y == cp.exp(-x), y * y == 0], 900.0, 0.0),

@@ -87,3 +87,13 @@ def test_a_constraint_on_one_atom_in_other_units(unit):
         np.e**2, rel=1e-4
     )
     assert unit * fm.sensitivity(problem).jacobian(limit, level) == pytest.approx(np.e**2, rel=1e-4)
+
+
+def test_a_variable_in_small_units_does_not_make_its_light_cost_vanish():
+    z, room = cp.Variable(2, nonneg=True), cp.Parameter(nonneg=True)
+    x = z / 2e-6
+    cost, limit = cp.sum_squares(x - [2, -0.5]), cp.norm(cp.pos(1.3 - cp.sqrt(x))) <= room
+    problem = cp.Problem(cp.Minimize(5e-6 * cost), [limit])
+    for room.value in 1.0, 1.25:
+        problem.solve(method="fbhf", max_iters=3000)
+        assert problem.status == "optimal" and x.value[1] == pytest.approx((1.3 - room.value) ** 2, abs=1e-4)

@@ -1,5 +1,7 @@
 """Random convex problems, checked against Clarabel's solution of their plain twins."""
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 
@@ -65,14 +67,15 @@ class ConvexModel:
         except Exception:
             # On these paths CVXPY's own reductions run first, and they have faults of their own.
             if "solver" in self.options or any(each.is_complex() for each in self.problem.variables()):
-                self._require_cone_form()
+                self._require_cvxpy_to_work()
             raise
 
-    def _require_cone_form(self):
+    def _require_cvxpy_to_work(self):
         try:
-            self._stated().get_problem_data(cp.CLARABEL)
+            with suppress(cp.SolverError):
+                self._stated().solve(solver=cp.CLARABEL)
         except Exception as error:
-            raise Verdict(UNDECIDED, f"CVXPY cannot compile it for any solver: {error!r}") from error
+            raise Verdict(UNDECIDED, f"CVXPY fails on it with Clarabel too: {error!r}") from error
 
     def _require_value(self, allowed):
         units = np.array([block.disguise.objective_unit for block in self.blocks])
@@ -87,8 +90,12 @@ class ConvexModel:
         for block, reference in zip(self.blocks, self.references):
             unit = block.disguise.objective_unit
             yield f"Block {block.name} is planted {block.statuses}. Its costs are multiplied by {unit:.12g}."
-            yield from (f"  {each.variable.name()} has the unit {numbers(each.unit)}" for each in block.unknowns)
-            yield from (f"  {each.name()} is later {numbers(later)}" for each, (_, later) in block.parameters.items())
+            yield from (
+                f"  {each.variable.name()} has the unit {numbers(each.unit)}" for each in block.unknowns
+            )
+            yield from (
+                f"  {each.name()} is later {numbers(later)}" for each, (_, later) in block.parameters.items()
+            )
             for title, twin in (("", block), ("plain ", reference.block)):
                 yield from ((f"  {title}cost", term) for term in twin.terms)
                 yield from ((f"  {title}constraint", constraint) for constraint in twin.constraints)
