@@ -75,6 +75,7 @@ class Floors:
         conditions, work, n = self._conditions, self._conditions.work, self._conditions.work.n
         curved, K, z = conditions.curved, work.problem.K, conditions.unknowns
         self._firm = z > _NEGLIGIBLE * self.natural
+        self._firm[n:] = work.h.pooled(1.0 * self._firm[n:]) > 0  # a cone's multipliers have one unit
         # The multiplier of a smooth function is its slope, which counts among the curved terms.
         linear = np.concatenate([np.ones(n), ~work.h.curves])
         lasting = largest_terms(work.matrix, K, z * self._firm * linear)

@@ -230,3 +230,10 @@ def test_like_blocks_that_fail_together_are_solved_apart():
     problem = fm.ComplementarityProblem(cp.multiply(cp.exp(-x), cp.nlp.sin(x) - 0.5) == 0)
     problem.solve(max_iters=20_000)
     assert problem.status == "optimal" and np.sin(x.value) == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_cones_multipliers_are_negligible_only_together():
+    """Minimise -x with |1e9 x| <= t, and nothing holds t down. The head's multiplier of 1e-9 must vanish."""
+    problem = problem_of([-1, 0], K=[[0, 1], [1e9, 0]], composed=[SecondOrderCones([2])])
+    point = Candidate(np.array([1e-9, 1]), np.zeros(2), np.ones(2), np.array([-1e-9, 1e-9]))
+    assert stopping_test(problem)(point).dual > 0.1
