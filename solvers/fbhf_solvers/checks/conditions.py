@@ -7,7 +7,8 @@ import numpy as np
 from ..problem.form import Candidate
 from ..resolvents import Polyhedron, UserResolvent
 from ..resolvents.block_sum import BlockSum
-from ..runtime.arrays import Mask, Vector
+from ..runtime.arrays import Indices, Mask, Vector
+from ..runtime.jit import kernel
 from .curved_terms import CurvedTerms
 from .model_terms import ModelTerms
 
@@ -26,6 +27,36 @@ def _at_data(sets: BlockSum, u: Vector) -> Vector:
     size, (lower, upper) = np.abs(u), sets.bounds
     apart = np.minimum(np.minimum(np.abs(u - lower), np.abs(upper - u)), np.abs(size - sets.lengths))
     return size * (2 * apart < size)
+
+
+@kernel
+def _ceiling(
+    labels: Indices,
+    count: int,
+    norms: Vector,
+    constants: Vector,
+    weights: Vector,
+    at_data: Vector,
+    bends: Vector,
+    curved: Vector,
+) -> Vector:
+    """The last three are for the entries of x. The last two are empty if no term is curved."""
+    lengths, forces, out = np.zeros(count), np.zeros(count), np.empty(norms.size)
+    for i in range(norms.size):
+        length, force = constants[i] / norms[i] if norms[i] > 0 else 0.0, weights[i]
+        if i < at_data.size:
+            length, force = max(length, at_data[i]), max(force, constants[i])
+        if i < curved.size and abs(curved[i]) < np.inf:
+            force = max(force, abs(curved[i]))
+        lengths[labels[i]], forces[labels[i]] = max(lengths[labels[i]], length), max(forces[labels[i]], force)
+    for i in range(bends.size):
+        if bends[i] and not lengths[labels[i]]:  # a curved term may hide its data
+            lengths[labels[i]] = 1.0
+    for i in range(norms.size):
+        out[i] = norms[i] * (lengths[labels[i]] or _NO_CEILING)
+        if i < at_data.size:
+            out[i] = max(out[i], forces[labels[i]] or _NO_CEILING)
+    return out
 
 
 class Conditions:
@@ -88,20 +119,21 @@ class Conditions:
     @cached_property
     def ceiling(self) -> Vector:
         """The size that the block's largest datum gives each condition. A diverging point does not raise it."""
-        work, blocks, norms, n = self.work, self.blocks, self.terms.norms, self.work.n
-        lengths, forces = np.where(norms > 0, self.constants / norms, 0.0), self.terms.weights.copy()
-        lengths[:n] = np.maximum(lengths[:n], _at_data(work.g, self.candidate.x))
-        forces[:n] = np.maximum(forces[:n], self.constants[:n])
-        length, force = blocks.largest(lengths), blocks.largest(forces)
+        work, terms = self.work, self.terms
+        at_data = _at_data(work.g, self.candidate.x)
+        bends = slopes = at_data[:0]
         if self.curved is not None:
-            bends = blocks.largest(self.curved.held.astype(float)) > 0
-            length = np.where(bends & (length == 0), 1.0, length)
-            force = np.maximum(
-                force, blocks.largest(np.abs(np.nan_to_num(self.curved.value, posinf=0, neginf=0)))
-            )
-        ceiling = norms * blocks.each(np.where(length > 0, length, _NO_CEILING))
-        ceiling[:n] = np.maximum(ceiling, blocks.each(np.where(force > 0, force, _NO_CEILING)))[:n]
-        return ceiling
+            bends, slopes = self.curved.held.astype(float), self.curved.value
+        return _ceiling(
+            self.blocks.labels,
+            self.blocks.count,
+            terms.norms,
+            self.constants,
+            terms.weights,
+            at_data,
+            bends,
+            slopes,
+        )
 
     @cached_property
     def _own_size(self) -> Vector:

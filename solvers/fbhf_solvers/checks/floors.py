@@ -29,7 +29,7 @@ class Floors:
         work, terms, blocks, n = conditions.work, conditions.terms, conditions.blocks, conditions.work.n
         self._jacobian: LinearMap | None = None
         self._unanchored = ~conditions.anchored
-        length = np.broadcast_to(blocks.each(conditions.length), n + work.m)
+        length = conditions.length[blocks.labels]
         forces = terms.weights.copy()
         implied = np.maximum(forces, terms.norms * length)[:n]
         forces[:n] = np.where(terms.constants[:n] > 0, terms.constants[:n], implied)
@@ -37,7 +37,8 @@ class Floors:
             forces[:n] = np.maximum(forces[:n], conditions.curved.spread)
         prices = blocks.each(blocks.typical(forces, 1.0)) / terms.norms
         # One large datum says little about the other variables, so none is taken to be larger than 1.
-        natural = np.concatenate([np.minimum(length[:n], 1.0), prices[n:]])
+        # A cone's multipliers have one unit, so they share their least size.
+        natural = np.concatenate([np.minimum(length[:n], 1.0), 1 / work.h.pooled(1 / prices[n:])])
         self._length = np.maximum(length, 1.0)
         self._own_size = conditions.size.copy()
         if (curved := conditions.curved) is not None:
@@ -56,9 +57,10 @@ class Floors:
         conditions, work = self._conditions, self._conditions.work
         if self._jacobian is None:
             self._jacobian = work.jacobian(conditions.candidate.x) or work.matrix
-        known = self._jacobian.T if self._jacobian.explicit else LinearMap(self._jacobian.shape)
         strictness = np.where(self._lasting & (self.size > 0), 1 / self.size, 0.0)
-        transposed = self._jacobian if work.symmetric else known
+        transposed = self._jacobian
+        if not work.symmetric:
+            transposed = transposed.T if transposed.explicit else LinearMap(transposed.shape)
         reach = 1 / largest_terms(transposed, work.problem.K, strictness)
         reach = conditions.shared(np.where(reach > 0, reach, np.inf))
         small = (conditions.unknowns > 0) & ~self._firm
@@ -75,7 +77,6 @@ class Floors:
         conditions, work, n = self._conditions, self._conditions.work, self._conditions.work.n
         curved, K, z = conditions.curved, work.problem.K, conditions.unknowns
         self._firm = z > _NEGLIGIBLE * self.natural
-        self._firm[n:] = work.h.pooled(1.0 * self._firm[n:]) > 0  # a cone's multipliers have one unit
         # The multiplier of a smooth function is its slope, which counts among the curved terms.
         linear = np.concatenate([np.ones(n), ~work.h.curves])
         lasting = largest_terms(work.matrix, K, z * self._firm * linear)

@@ -106,8 +106,9 @@ class ModelTerms:
 
     def lightest_cost(self, length: Vector) -> Vector:
         """For each block, the objective's lightest part at a point of this length, or 1."""
-        slope = np.minimum(self._lightest[0], self._lightest[1] * length)
-        return np.where(slope < np.inf, slope * length, 1.0)
+        cost = np.minimum(self._lightest[0], self._lightest[1] * length) * length
+        cost[cost == np.inf] = 1.0
+        return cost
 
     @cached_property
     def usual_cost(self) -> Vector:

@@ -16,7 +16,10 @@ from .gap import relative_gap
 from .model_terms import ModelTerms
 
 _SETTLED = 1e-3  # times the tolerance: so small a ratio need not be made any smaller
-_ROUGH = 0.1  # a point with a larger residual is not worth any floor
+_ROUGH, _FAR_GAP = (
+    0.1,
+    30.0,
+)  # a point with a larger residual, or a gap of more tolerances, is not worth a floor
 _REFINEMENTS = 3  # each follows a small unknown through one more condition
 _ALONE = 3e3  # times the tolerance, for one of the entries that count by their mean
 _UNATTAINED_SLACK = 10.0  # times the tolerance, since in conic form 1/x loses its digits near 1e-6
@@ -85,7 +88,7 @@ class StoppingTest:
             return found
         size = np.maximum(conditions.size, least)
         anchored = self._residuals(conditions, np.where(conditions.anchored, size, np.inf), gap)
-        if anchored.worst > max(_ROUGH, bar):
+        if anchored.worst > max(_ROUGH, bar) or gap > _FAR_GAP * bar:
             return anchored
         if exact and (found := self._residuals(conditions, size, gap)).worst <= max(anchored.worst, settled):
             return found

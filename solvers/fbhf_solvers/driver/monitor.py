@@ -119,7 +119,7 @@ class Monitor:
         if (
             self._may_be_unattained
             and (final or self._unproductive)
-            and max(tol, residuals.primal) < residuals.worst
+            and residuals.primal <= tol < residuals.worst
         ):
             by_value = self.test(conditions, unattained=True)
             rays = candidate.x - self.latest.x, candidate.x

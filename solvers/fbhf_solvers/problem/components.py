@@ -21,6 +21,18 @@ def _gathered(labels: Indices, values: Vector, count: int, largest: bool) -> Vec
     return out[:count]
 
 
+@kernel
+def _typical(labels: Indices, values: Vector, count: int, default: float) -> Vector:
+    logarithms, counts = np.zeros(count + 1), np.zeros(count + 1)
+    for i in range(values.size):
+        if 0 < values[i] < np.inf:
+            logarithms[labels[i]] += np.log(values[i])
+            counts[labels[i]] += 1
+    for block in range(count):
+        logarithms[block] = np.exp(logarithms[block] / counts[block]) if counts[block] else default
+    return logarithms[:count]
+
+
 class Components:
     """Each method takes a value for each entry of (x, y), and gives one for each block."""
 
@@ -66,10 +78,7 @@ class Components:
 
     def typical(self, values: Vector, default: float, term: int | None = None) -> Vector:
         """The geometric mean of the positive, finite values."""
-        usable = (values > 0) & (values < np.inf)
-        counts = self.total(usable.astype(float), term)
-        means = np.exp(self.total(np.log(np.where(usable, values, 1.0)), term) / counts)
-        return np.where(counts > 0, means, default)
+        return _typical(self.labels if term is None else self._of_terms[term], values, self.count, default)
 
 
 def components_of(work: Workspace) -> Components:
