@@ -30,7 +30,7 @@ Solve = Callable[..., Any]
 
 class Halves(NamedTuple):
     parts: list[Mask]
-    """The entries of (x, y) in each."""
+    """The entries of (x, y) in each. The one with more comes last."""
     distinct: bool
     """Whether their sizes differ so much that solving them together is not worth a try."""
 
@@ -51,37 +51,37 @@ def halves(monitor: Monitor) -> Halves | None:
     key, at = np.unravel_index(gaps.argmax(), gaps.shape)
     distinct = bool(gaps[key, at] > _DISTINCT)
     large = np.isin(blocks.labels, live[keys[key].argsort()[at + 1 if distinct else live.size // 2 :]])
-    return Halves([~large, large], distinct)
+    return Halves(sorted([~large, large], key=np.count_nonzero), distinct)
 
 
 def solve_apart(monitor: Monitor, halves: Halves, start: Start, solve: Solve, brief: bool) -> None:
     """Raises `Finished`, unless each part is solved and the whole is not.
 
-    Each part gets one round before any gets a longer solve, since one that cannot be solved takes all the time.
+    While both are unsolved each gets one round first, since a part that cannot be solved takes all the time.
     """
     work, log, best = monitor.work, monitor.log, monitor.best
     values, multipliers = np.concatenate([best.x, best.u]), np.concatenate([best.normal, best.y])
     slack, blur = (
         np.zeros(values.size) if known is None else known.copy() for known in (best.slack, best.blur)
     )
-    reasons: dict[int, str | None] = dict.fromkeys(range(len(halves.parts)), STALLED)
-    for short, index in product((True,) if brief else (True, False), tuple(reasons)):
-        if reasons.get(index) != STALLED or log.interrupted:
+    reasons: list[str | None] = [STALLED, STALLED]
+    for first_pass, index in product((True,) if brief else (True, False), (0, 1)):
+        if reasons[index] != STALLED or log.interrupted:
             continue
-        part = halves.parts[index]
+        part, short = halves.parts[index], brief or (first_pass and all(reasons))
         found = _solve_part(monitor, part, values[: work.n], start, partial(solve, brief=short))
         point = found.monitor.best
         values[part], multipliers[part] = np.append(point.x, point.u), np.append(point.normal, point.y)
         slack[part], blur[part] = (0.0 if known is None else known for known in (point.slack, point.blur))
         reasons[index] = None if found.status == OPTIMAL else found.reason
-        if reasons[index] and not short and not halves.distinct:
+        if reasons[index] and not short and (index == 1 or not halves.distinct):
             break  # many like blocks may each take long to give up
     (x, u), (normal, y) = (np.split(both, [work.n]) for both in (values, multipliers))
     merged = Candidate(x, normal, u, y, slack if slack.any() else None, blur, point.found_by)
     monitor.check(merged, final=True)
     if monitor.passed and not log.interrupted:
         raise Finished(OPTIMAL)
-    if failures := [reason for reason in reasons.values() if reason]:
+    if failures := [reason for reason in reasons if reason]:
         raise Finished(USER_LIMIT, next((reason for reason in failures if reason != STALLED), STALLED))
 
 

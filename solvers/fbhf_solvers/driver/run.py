@@ -87,8 +87,11 @@ class Run:
             first = standing_pair(work, inside, y, sizes.weight)
         self.monitor = Monitor(test, sizes, log, first, test.tol * (_MARGIN if self._automatic else 1.0))
 
-    def solve(self, warm: bool = False, brief: bool = False) -> Verdict:
-        """`warm` says that the start solved a problem much like this one. A `brief` solve has one round."""
+    def solve(self, warm: bool = False, brief: bool = False, split: bool = False) -> Verdict:
+        """`warm` says that the start solved a problem much like this one. A `brief` solve has one round.
+
+        `split` says that this is a part of a problem whose blocks could not be solved together.
+        """
         monitor, first = self.monitor, self.monitor.best
         try:
             if warm and not self._auxiliary and self.log.options.algorithm == "auto":
@@ -100,16 +103,8 @@ class Run:
                 self.log.enforce_limits()
             parts = halves(monitor) if self._automatic and not self._restricted else None
             if parts is not None:
-                self._solve_blocks(parts, warm, brief)
-            if brief:
-                self._try_briefly(warm)
-                raise Finished(USER_LIMIT, STALLED)
-            if not self._automatic:
-                self._run_named()
-            elif self._is_sure:
-                self._run_automatic(warm)
-            else:
-                self._search(warm, brief=self._auxiliary)
+                self._solve_blocks(parts, warm, brief, split)
+            self._run(warm, brief)
             raise Finished(OPTIMAL)
         except Finished as end:
             status, reason = end.status, end.reason
@@ -147,29 +142,34 @@ class Run:
         """Whether the conceptual algorithm is sure to converge."""
         return bool(self.work.problem.monotone) and not _bounds_may_block(self.work)
 
-    def _try_briefly(self, warm: bool) -> None:
-        """Returns if one round of the methods settles nothing."""
-        try:
-            (self._run_automatic if self._is_sure else self._search)(warm, brief=True)
-        except NumericalError:
-            pass
-        except Finished as end:
-            if end.reason != STALLED:
-                raise
+    def _run(self, warm: bool, brief: bool) -> None:
+        """The methods, on the whole problem."""
+        if not self._automatic:
+            self._run_named()
+        elif not self._is_sure:
+            self._search(warm, brief or self._auxiliary)
+        elif not brief:
+            self._run_automatic(warm)
+        else:
+            with suppress(NumericalError):
+                self._run_automatic(warm, brief)
+            raise Finished(USER_LIMIT, STALLED)
 
-    def _solve_blocks(self, parts: Halves, warm: bool, brief: bool) -> None:
-        """Solves unrelated blocks apart, after a short try together if their sizes are alike."""
+    def _solve_blocks(self, parts: Halves, warm: bool, brief: bool, split: bool) -> None:
+        """Solves unrelated blocks apart. Those of like sizes are first tried together."""
 
         def solve(part: Workspace, start: Start, brief: bool) -> Verdict:
             tol = self.monitor.test.tol if self._auxiliary else None
-            return Run(part, self.log, start, tol=tol).solve(warm, brief)
+            return Run(part, self.log, start, tol=tol).solve(warm, brief, split or not parts.distinct)
 
         if not parts.distinct:
-            self._try_briefly(warm)
-        if parts.distinct or not brief:
-            solve_apart(self.monitor, parts, self._start, solve, brief)
-        else:
-            raise Finished(USER_LIMIT, STALLED)
+            try:
+                with suppress(NumericalError):
+                    self._run(warm, brief or split)
+            except Finished as end:
+                if brief or end.reason != STALLED:
+                    raise
+        solve_apart(self.monitor, parts, self._start, solve, brief)
 
     def _search(self, warm: bool, brief: bool) -> None:
         search = Search(self.monitor, brief)
