@@ -20,8 +20,8 @@ from .domain_edges import into_domains
 
 
 class Session:
-    def __init__(self) -> None:
-        self._program, self._solver = Program(), Solver()
+    def __init__(self, strict: bool = False) -> None:
+        self._program, self._solver = Program(), Solver(strict)
         self._last: Start | None = None
         self._returned = np.zeros(0)
         self._values: dict[int, Any] = {}

@@ -97,7 +97,7 @@ class _Turns:
 
     def run(self, data: ConeData, iterations: int, point: Vector | None) -> ConeSolution:
         options = replace(self._options, max_iters=min(iterations, self._iterations_left()))
-        solution = Session().run(data, options, self._started, point)[1]
+        solution = Session(strict=True).run(data, options, self._started, point)[1]
         self._spent.append(solution.stats)
         return solution
 

@@ -88,7 +88,7 @@ class StoppingTest:
             return found
         size = np.maximum(conditions.size, least)
         anchored = self._residuals(conditions, np.where(conditions.anchored, size, np.inf), gap)
-        if anchored.worst > max(_ROUGH, bar) or gap > _FAR_GAP * bar:
+        if anchored.worst > max(_ROUGH, bar) or (gap > _FAR_GAP * bar and conditions.curved is None):
             return anchored
         if exact and (found := self._residuals(conditions, size, gap)).worst <= max(anchored.worst, settled):
             return found

@@ -29,7 +29,9 @@ _NEVER_THREADED, _LONG_STEP = 100, 5e6
 class Solver:
     """Solves one model, again and again as its data change. Use it from one thread at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, strict: bool = False) -> None:
+        """If `strict`, a certificate stands unless the constraints are then met to the tolerance."""
+        self._strict = strict
         self._work: Workspace | None = None
         self._last: Candidate | None = None
         self._needed_newton = False
@@ -59,11 +61,12 @@ class Solver:
             try:
                 verdict = confirm_feasible(run.solve(warm=resumed and self._needed_newton))
                 if verdict.status == INFEASIBLE:
-                    verdict = reconciled(
+                    found = reconciled(
                         verdict,
                         problem,
                         lambda moved: confirm_feasible(Run(Workspace(moved, work), log, start).solve()),
                     )
+                    verdict = verdict if self._strict and found.status == USER_LIMIT else found
                 if nearest is not None and verdict.status != UNBOUNDED:
                     verdict = find_nearest(verdict, nearest)
             except NumericalError as error:
