@@ -34,6 +34,11 @@ def test_no_answer_is_false(seeds):
     assert len(those(UNDECIDED)) <= MOST_UNDECIDED * len(seeds), "\n".join(those(UNDECIDED))
 
 
+@pytest.mark.parametrize("seed", [716, 2443, 5580, 5971, 11491, 17405, 18767, 19121])
+def test_models_whose_units_differ_by_many_orders(seed):
+    assert run(seed).verdict not in (FALSE, CRASH)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_solver_that_stops_early_is_caught(family, monkeypatch):
     def hasty(problem, **options):

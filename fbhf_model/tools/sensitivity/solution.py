@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.problem.options import Options
-from fbhf_solvers.runtime.arrays import peak
+from fbhf_solvers.runtime.arrays import Vector, peak
 
 from ...compiler.compiled import Compiled
 from ...expressions.cvxpy_internals import dense_value, save_value, sparsity_pattern, values_kept
@@ -23,6 +24,8 @@ _CHANGED = (
     "The parameters have changed since the problem was solved. Solve it again, and then take its sensitivity."
 )
 _LOOSE = 1e-3  # the relative error that another solver's default settings may leave
+_SWAMPING = 1e6  # times their sum: multipliers that cancel so far cost a linear solve too many digits
+_FITTING_STEPS = 100  # a small dependency takes a few, and more would cost as much as the derivative
 
 
 class Solution(NamedTuple):
@@ -51,8 +54,28 @@ def solution_of(problem: Any) -> Solution:
             or problem.status != cp.OPTIMAL
             or "distance" in problem.solver_stats.extra_stats
         ):
-            return Solution(problem, Snapshot(compiled, last.x, last.y))
+            return Solution(problem, Snapshot(compiled, last.x, _modest_multipliers(compiled, last.y)))
     return Solution(problem, _from_values(problem, session.compiled()))
+
+
+def _modest_multipliers(compiled: Compiled, y: Vector) -> Vector:
+    """Redundant equations may have huge multipliers that cancel. They are replaced by the least with the same sum."""
+    problem = compiled.problem
+    K, equal = (
+        problem.K,
+        np.concatenate([np.zeros(0, bool), *(np.equal(*h.bounds()) for h in problem.composed)]),
+    )
+    pull, spread = K.T.apply(y * equal), K.T.magnitudes(np.abs(y) * equal)
+    swamped = spread > _SWAMPING * np.maximum(np.abs(pull), np.abs(K.T.apply(y * ~equal)))
+    if not (swamped & (pull != 0)).any():
+        return y
+    norms = K.magnitudes(np.ones(problem.size), True)
+    scale = np.where(equal & (K.magnitudes(1.0 * swamped) > 0), 1 / norms, 0.0)
+    rows = LinearOperator(K.T.shape, lambda v: K.T @ (scale * v), lambda w: scale * (K @ w), dtype=float)
+    total = K.T.apply(y * (scale > 0))
+    least = scale * lsqr(rows, total, atol=1 / _SWAMPING, btol=1 / _SWAMPING, iter_lim=_FITTING_STEPS)[0]
+    same = peak(K.T.apply(least) - total) <= _LOOSE * peak(total)
+    return np.where(scale > 0, least, y) if same and peak(least) < _LOOSE * peak(y * (scale > 0)) else y
 
 
 def _stored(problem: Any, variable: cp.Variable) -> Any:

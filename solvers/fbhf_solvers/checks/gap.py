@@ -10,6 +10,7 @@ from .conditions import Conditions
 _UNCANCELLED = 1e-2  # of the summed errors, which errors of opposite sign must not hide
 _EPSILON = 1e-15  # of an entry's summed magnitudes: its rounding, which a large x would magnify in the gap
 _HARMLESS = 1e-4  # of the objective's lightest slope: the most that is forgiven as rounding
+_NOTICED = 1e-7  # of the objective's terms: less rounding than this cannot matter
 _CANCELLED, _VANISHING = 1e-4, 1e-3  # the floor, as a share of the objective's terms and of its lightest part
 _LEAST_FLOOR = 1e-3  # of the floor: what is left of it for an objective that is small, but does not vanish
 
@@ -34,9 +35,12 @@ def relative_gap(conditions: Conditions, extra: Vector) -> float:
     terms += [blocks.total(t.field.potentials(t.argument(x)), k) for k, t in enumerate(problem.terms)]
     longest = np.maximum(conditions.longest, conditions.length)
     at_data, here = conditions.terms.lightest_cost(np.array([conditions.length, longest]))
-    errors = np.zeros((3, blocks.count))
+    size, errors = sum(map(np.abs, terms)), np.zeros((3, blocks.count))
+    rounding = _EPSILON * blocks.total(conditions.unknowns[:n] * conditions.spread[:n])
+    # Huge multipliers that cancel can hide a whole slope in their rounding, so less is then forgiven.
+    cost = np.minimum(here, conditions.terms.usual_cost) if (rounding > _NOTICED * size).any() else here
     _add_errors(
-        blocks.labels, x, conditions.residual, conditions.spread, on_rows, priced, here / longest, errors
+        blocks.labels, x, conditions.residual, conditions.spread, on_rows, priced, cost / longest, errors
     )
     error = np.maximum(np.abs(errors[0]) + np.abs(errors[1]), _UNCANCELLED * errors[2])
     for part in candidate.slack, candidate.blur:
