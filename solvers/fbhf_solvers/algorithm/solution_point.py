@@ -13,13 +13,8 @@ from ..resolvents import Box
 from ..runtime.arrays import Indices, Vector, peak
 
 _MOST_SWEEPS = 6  # links over which a size is passed on from the data; farther unknowns take their block's
-_BALANCED = (
-    0.1  # of a row's constant, which its other terms must reach: a far bound says nothing of their size
-)
-_ROUNDING, _TINY = (
-    1e-15,
-    1e-14,
-)  # a constant is noise if it is this small both beside its block's and in itself
+_BALANCED = 0.1  # of a row's constant, which its other terms must reach: a far bound tells no size
+_ROUNDING, _TINY = 1e-15, 1e-14  # a constant is noise if it is this small beside its block's, and in itself
 _FIRM = 1e-3  # of its size, above which an unknown is no mere error of the solve
 _HUGE = 1e4  # times the largest value in its block, above which a size is looked at again
 _LOPSIDED = 100.0  # an entry that symmetric units leave this large shows rows in units of their own

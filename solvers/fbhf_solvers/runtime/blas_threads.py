@@ -22,9 +22,7 @@ LONG_CALL = 0.1
 
 _owner = threading.Lock()
 _solves: list[int] = []  # the thread of each that is running; appending and removing are atomic
-_counts_before: list[
-    int
-] = []  # each library's threads, from before the limit is set until after it is lifted
+_counts_before: list[int] = []  # each library's threads, from before the limit is set until it is lifted
 _this_thread = threading.local()
 
 
