@@ -8,7 +8,7 @@ A `Split` fixes A1, A2, B and P. The step rule and the forward step choose the m
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,6 +78,22 @@ class Split(ABC):
         return np.concatenate([candidate.x, candidate.y])
 
 
+class InexactSplit(Split):
+    """A split whose resolvent takes several Newton steps, between which a caller may stop."""
+
+    @abstractmethod
+    def approach(self, z: Vector, alpha: float) -> Generator[Candidate | None, None, Trial]:
+        """Does what `backward` does, and yields after each Newton step: its point, if that is worth a test."""
+
+    def backward(self, z: Vector, alpha: float) -> Trial:
+        steps = self.approach(z, alpha)
+        try:
+            while True:
+                next(steps)
+        except StopIteration as end:
+            return end.value
+
+
 StepRule = Callable[[Trial, float, float], bool]
 ForwardStep = Callable[["Iteration", Trial], None]
 
@@ -118,30 +134,39 @@ class Iteration:
 
     def step(self) -> Trial:
         trial = self.backward_step()
-        self.z, self.previous, self.trial = self.previous, self.z, trial
-        self.forward(self, trial)  # from `previous` into `z`
+        self._forward_step(trial)
         return trial
+
+    def inexact_step(self) -> Iterator[Candidate | None]:
+        """The same step for an `InexactSplit`, which yields after each of its Newton steps."""
+        assert isinstance(self.split, InexactSplit)
+        while not self._passes(trial := (yield from self.split.approach(self.z, self.alpha))):
+            self._backtrack()
+        self._forward_step(trial)
 
     def backward_step(self) -> Trial:
         """Finds z̄, by backtracking on α."""
-        split, constants = self.split, self.constants
-        if not split.evaluate(self.z):
+        if not self.split.evaluate(self.z):
             self._retreat()
-
-        # A trial that leaves the domain of A2 is not finite, and fails.
-        while True:
-            trial = split.backward(self.z, self.alpha)
-            if trial.normal < math.inf and self.rule(trial, self.alpha, constants.delta):
-                break
-            self.alpha *= constants.theta
-            self.backtracks += 1
-            if self.alpha < _SMALLEST_STEP:
-                raise NumericalError("No step size passes the line search.")
-
+        while not self._passes(trial := self.split.backward(self.z, self.alpha)):
+            self._backtrack()
         if trial.change > self._steepest * trial.distance and trial.distance:
             self._steepest = trial.change / trial.distance
-
         return trial
+
+    def _passes(self, trial: Trial) -> bool:
+        """The step rule. A trial that leaves the domain of A2 is not finite, and fails."""
+        return trial.normal < math.inf and self.rule(trial, self.alpha, self.constants.delta)
+
+    def _backtrack(self) -> None:
+        self.alpha *= self.constants.theta
+        self.backtracks += 1
+        if self.alpha < _SMALLEST_STEP:
+            raise NumericalError("No step size passes the line search.")
+
+    def _forward_step(self, trial: Trial) -> None:
+        self.z, self.previous, self.trial = self.previous, self.z, trial
+        self.forward(self, trial)  # from `previous` into `z`
 
     def depth(self, trial: Trial) -> float:
         """How far z is outside the cut T: <w, d> − (δ̄/α) ‖d‖²."""

@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..linear import LinearMap
-from ..problem.form import Block, Problem
+from ..problem.form import Block, Candidate, Problem
+from ..problem.result import OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Start
 from ..problem.workspace import Workspace
 from ..resolvents import Box, NegLogDet, PsdCone
 from ..resolvents.resolvent import Resolvent
 from ..runtime.arrays import Vector
+from .attempt import Attempt, Role, Task, Verdict
+
+_EXACT = 1e-11  # the tolerance at which multipliers are sharp enough for a certificate
 
 
 def _domain(resolvent: Resolvent) -> Resolvent:
@@ -24,8 +28,8 @@ def violation(work: Workspace, x: Vector) -> Vector:
     return rows - np.concatenate([_domain(resolvent)(rows[place]) for resolvent, place in work.h.blocks])
 
 
-def least_violation(work: Workspace, weights: Vector | None = None) -> Problem:
-    """Minimise Σ weights r² / 2 over (x, r), with Kx + b + r in the domain of h. The default weights equilibrate.
+def least_violation(attempt: Attempt, work: Workspace, weights: Vector | None = None) -> Candidate:
+    """Minimises Σ weights r² / 2 over (x, r), with Kx + b + r in the domain of h. The default weights equilibrate.
 
     It is always feasible, and if the least r is not zero its multipliers are a Farkas certificate.
     """
@@ -35,20 +39,33 @@ def least_violation(work: Workspace, weights: Vector | None = None) -> Problem:
     psd = LinearMap.diagonal(np.concatenate([np.zeros(n), weights]))
     direct = tuple(Block(_domain(block.resolvent), block.indices) for block in problem.direct)
     composed = tuple(map(_domain, problem.composed))
-    return Problem(
-        np.zeros(size), psd, LinearMap((size, size)), (), direct, problem.K @ x + r, problem.b, composed
-    )
+    zero, K = LinearMap((size, size)), problem.K @ x + r
+    relaxed = Workspace(Problem(np.zeros(size), psd, zero, (), direct, K, problem.b, composed))
+    task = Task(Role.HELPER, _EXACT, rounds=1, shown=None)
+    return attempt.beside(relaxed, Start(np.zeros(size)), task).solve().monitor.best
 
 
-def least_norm(work: Workspace, weight: float) -> Problem:
-    """With the identity as its operator, the problem has a solution exactly if it is feasible."""
-    pull, zero = LinearMap.diagonal(weight / work.scaling.primal**2), LinearMap((work.n, work.n))
-    return replace(
-        work.problem,
-        offset=np.zeros(work.n),
-        psd=pull,
-        linear=zero,
-        terms=(),
-        optimisation=False,
-        maximised=None,
+def confirm_feasible(verdict: Verdict) -> Verdict:
+    """Keeps `unbounded` only if the constraints can be met, since a ray proves only that there is no solution."""
+    monitor, work = verdict.monitor, verdict.monitor.work
+    if verdict.status != UNBOUNDED:
+        return verdict
+    assert monitor.certificate is not None
+    stats = {"ray": monitor.certificate.ray}
+    if all(resolvent.finite for resolvent in work.problem.composed):
+        return replace(verdict, stats=stats)
+    # With the identity as its operator, the problem has a solution exactly if it is feasible.
+    pull, zero = (
+        LinearMap.diagonal(monitor.sizes.weight / work.scaling.primal**2),
+        LinearMap((work.n, work.n)),
     )
+    rows = work.problem.K, work.problem.b, work.problem.composed
+    least_norm = Workspace(Problem(np.zeros(work.n), pull, zero, (), work.problem.direct, *rows))
+    task = Task(Role.VARIANT, monitor.test.tol)
+    found = verdict.attempt.beside(least_norm, Start(np.zeros(work.n)), task).solve()
+    if found.status == OPTIMAL:
+        return replace(found, status=UNBOUNDED, stats=stats)
+    if found.status in (USER_LIMIT, OPTIMAL_INACCURATE):
+        warning = f"The problem has no solution, but it is not known whether it is feasible. {found.warning}"
+        return Verdict(USER_LIMIT, verdict.attempt, warning)
+    return found

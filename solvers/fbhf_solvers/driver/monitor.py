@@ -1,20 +1,17 @@
-"""Keeps the best point, and ends a solve."""
+"""Tests the points that the methods offer, keeps the best, and notes what settles the problem."""
 
 import math
-
-import numpy as np
+from collections.abc import Callable
 
 from ..checks.certificates import Certificate, CertificateSearch
 from ..checks.conditions import Conditions
 from ..checks.stopping import Residuals, StoppingTest
 from ..problem.form import Candidate
-from ..problem.result import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED
+from ..problem.result import INFEASIBLE, OPTIMAL_INACCURATE, UNBOUNDED, Progress
 from ..problem.sizes import Sizes
-from ..runtime.arrays import Vector, peak
-from ..runtime.errors import NumericalError
-from .solve_log import Finished, SolveLog
+from ..runtime.arrays import Vector
+from .solve_log import SolveLog
 
-_OVERFLOW = 1e100  # beyond this, a square or two overflows
 _ROUGH = 0.5  # residuals above this do not tell points apart
 _PROGRESS = 0.7  # a residual that falls by less is stuck, and may mean that there is no solution
 _STUCK_CHECKS = 2  # in a row, before a certificate is looked for
@@ -28,12 +25,26 @@ _ROUNDED = "An operator works in single precision, which allows no smaller resid
 
 
 class Monitor:
-    """Judges one problem's candidates. It raises `Finished` at `aim`, which may be below the tolerance."""
+    """Judges one problem's candidates. The scheduler reads `passed`, `sharp` and `status` after every step."""
 
-    def __init__(self, test: StoppingTest, sizes: Sizes, log: SolveLog, first: Candidate, aim: float) -> None:
+    def __init__(
+        self,
+        test: StoppingTest,
+        sizes: Sizes,
+        log: SolveLog,
+        first: Candidate,
+        aim: float,
+        shown: Callable[[Vector], Vector] | None,
+    ) -> None:
         work = test.work
-        self.work, self.test, self.sizes, self.log, self.aim = work, test, sizes, log, aim
-        self.best = self.latest = first
+        self.work, self.test, self.sizes, self.log, self.aim, self._shown = work, test, sizes, log, aim, shown
+        self.passed = self.sharp = False
+        """Whether the best point meets the tolerance; and whether it is an exact pair that meets `aim` too."""
+        self.status: str | None = None
+        self.warning: str | None = None
+        """Set if something other than a passing point settles the problem, such as a certificate."""
+        self.is_watched = shown is not None and bool(log.options.callback or log.options.verbose)
+        self.best = self.latest = self._first = first
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.least_magnitude = math.inf
         self.certificate: Certificate | None = None
@@ -50,30 +61,38 @@ class Monitor:
     def residual(self) -> float:
         return self.residuals.worst
 
-    @property
-    def passed(self) -> bool:
-        return self.residual <= self.test.tol
+    def ask_for(self, tol: float) -> None:
+        """Changes the tolerance, and aims no further."""
+        self.aim = self.test.tol = tol
+        self.passed = self.residual <= tol
+        self.sharp = self.passed and self.best.slack is None
 
     def is_within(self, bar: float) -> bool:
         """Whether the best point would pass at this looser tolerance."""
         return self.residual <= bar and self.test(self.test.conditions(self.best), bar=bar).worst <= bar
 
-    def beats(self, other: "Monitor") -> bool:
-        """Whether this one has more to show for the same problem."""
+    def offer(self, candidate: Candidate, unsettled: float = 0.0) -> float:
+        """Tests a point, shows it to the callback unless it ends the solve, and gives its residual."""
+        residual = self.check(candidate, unsettled)
+        if not (self.sharp or self.status):
+            self.call_back(residual, candidate.x)
+        return residual
 
-        def standing(monitor: Monitor) -> tuple[bool, bool, float]:
-            return not monitor.passed, monitor.certificate is None, monitor._rank
-
-        return standing(self) < standing(other)
+    def call_back(self, residual: float, x: Vector) -> None:
+        log, callback = self.log, self.log.options.callback
+        if callback and self._shown and not log.interrupted:
+            log.interrupted = bool(callback(Progress(log.iterations, residual, self._shown(x))))
 
     def check(self, candidate: Candidate, unsettled: float = 0.0, final: bool = False) -> float:
         """Tests a point, and gives its residual. `unsettled` is a further one, which counts as part of the gap.
 
         A `final` point may pass on its value, as others may only once progress has slowed.
         """
-        if candidate is self.latest and self._latest_residual < math.inf:
+        if self.status or (candidate is self.latest and self._latest_residual < math.inf):
             return self._latest_residual
-        candidate.found_by = candidate.found_by or self.log.method
+        candidate.found_by = candidate.found_by or (
+            "start" if candidate is self._first else self.log.stage.method
+        )
         conditions = self.test.conditions(candidate)
         residuals, magnitude = (
             self._judge(conditions, final),
@@ -83,7 +102,8 @@ class Monitor:
             residuals = residuals._replace(gap=unsettled)
         residual = rank = residuals.worst
         self.log.counts["checks"] += 1
-        self.log.record(residuals)
+        if self._shown:
+            self.log.record(residuals)
         if candidate.slack is not None:
             rank = min(_SMOOTHED_PENALTY * residual, max(residual, self.test.tol))
         if _ROUGH < residual < math.inf:
@@ -92,17 +112,16 @@ class Monitor:
         if magnitude <= _WOBBLE * self.least_magnitude:
             self._furthest = candidate, residuals
         self._idle_checks = 0 if rank < self._rank else self._idle_checks + 1
-        if rank < self._rank or (rank == self._rank and residual < self.residual):
+        first_sharp = residual <= self.aim and candidate.slack is None and not self.sharp
+        if (rank, residual) < (self._rank, self.residual) or first_sharp:
             self.best, self.residuals, self._rank = candidate, residuals, rank
+            self.passed, self.sharp = residual <= self.test.tol, self.sharp or first_sharp
         earlier, self.latest = self.latest, candidate
         stuck, self._latest_residual = residual > _PROGRESS * self._latest_residual, residual
-        if residual <= self.aim and candidate.slack is None:
-            self.best, self.residuals = candidate, residuals
-            raise Finished(OPTIMAL)
-        if self._idle_checks >= _NOISY_CHECKS and not self.passed and self.is_within(self._noise()):
-            raise Finished(OPTIMAL_INACCURATE, _ROUNDED)
         self._unproductive = self._unproductive + 1 if stuck else 0
-        if self._unproductive >= _STUCK_CHECKS and not self.passed:
+        if self._idle_checks >= _NOISY_CHECKS and not self.passed and self.is_within(self._noise()):
+            self.status, self.warning = OPTIMAL_INACCURATE, _ROUNDED
+        if self._unproductive >= _STUCK_CHECKS:
             self.seek_certificate(candidate.x - earlier.x, candidate.y - earlier.y)
             self.seek_certificate(candidate.x, candidate.y)
         return residual
@@ -114,7 +133,7 @@ class Monitor:
         return _NOISE * max(linear.rounding for linear in maps)
 
     def _judge(self, conditions: Conditions, final: bool) -> Residuals:
-        """An infimum that is not attained has no stationary point, so there a value within tolerance will do."""
+        """The point's residuals. An infimum that is not attained has no stationary point, so its value will do."""
         residuals, tol, candidate = self.test(conditions), self.test.tol, conditions.candidate
         if (
             self._may_be_unattained
@@ -134,14 +153,10 @@ class Monitor:
             self.best, self.residuals = candidate, residuals
 
     def seek_certificate(self, ray: Vector, y: Vector) -> None:
-        """Without a solution the iterates drift, and their direction proves it."""
+        """Tries a direction as a proof that there is no solution. The iterates then drift along one."""
+        if self.passed or self.status:
+            return
         if certificate := self._search.infeasibility(y):
-            self.certificate = certificate
-            raise Finished(INFEASIBLE)
-        if certificate := self._search.unboundedness(ray, y):
-            self.certificate = certificate
-            raise Finished(UNBOUNDED)
-
-    def guard(self, z: Vector) -> None:
-        if not peak(z) < _OVERFLOW or np.isnan(z).any():
-            raise NumericalError("The iterates diverged.")
+            self.certificate, self.status = certificate, INFEASIBLE
+        elif certificate := self._search.unboundedness(ray, y):
+            self.certificate, self.status = certificate, UNBOUNDED

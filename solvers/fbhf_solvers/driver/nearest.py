@@ -17,13 +17,13 @@ from ..problem.options import AUTOMATIC
 from ..problem.result import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT, Nearest, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
+from .attempt import Role, Task, Verdict
 from .feasibility import violation
-from .run import Run, Verdict
-from .strategy import STALLED
 
 _FIRST_PULL, _LAST_PULL = 1e-3, 1e-11  # the added term, as a share of the operator's size
 _RATIO, _DISTANT = 50.0, 30.0
 _TIGHTEST = 1e-12
+_UNSURE_ROUNDS = 2  # a solution is known already, so a search that may never end gets no more
 _SPREADS = (0.0, 0.3, 0.3, 0.6, 0.6, 0.9, 0.9)  # of the best distance so far: where other searches start
 
 NEAREST_FOUND = (
@@ -32,13 +32,16 @@ NEAREST_FOUND = (
 
 
 def find_nearest(found: Verdict, nearest: Nearest) -> Verdict:
+    """The verdict with its solution moved to the nearest one, and the distance among its statistics."""
     work, options = found.monitor.work, found.monitor.log.options
     # Method 2 measures all of (x, y). Only a gradient's solutions and multipliers are independent of each other.
     same_distance = (
         nearest.indices.size == work.n and np.ptp(nearest.weights) == 0 and (work.symmetric or not work.m)
     )
     if options.algorithm == "method2" and not same_distance and found.status == USER_LIMIT:
-        found.reason = f"{found.reason} Method 2's distance here includes multipliers or unlisted variables."
+        found.warning = (
+            f"{found.warning} Method 2's distance here includes multipliers or unlisted variables."
+        )
     if found.status == OPTIMAL and not work.problem.monotone and options.algorithm in AUTOMATIC:
         found = _nearest_found(found, nearest)
     elif found.status == OPTIMAL and not (options.algorithm == "method2" and same_distance):
@@ -48,7 +51,7 @@ def find_nearest(found: Verdict, nearest: Nearest) -> Verdict:
 
 
 def _nearest_found(found: Verdict, nearest: Nearest) -> Verdict:
-    """Solutions may lie apart from each other, so this looks from the point itself and from around it."""
+    """Searches from the point itself and from around it, since solutions may lie apart from each other."""
     work, log, tol = found.monitor.work, found.monitor.log, found.monitor.test.tol
 
     def distance(verdict: Verdict) -> float:
@@ -58,9 +61,9 @@ def _nearest_found(found: Verdict, nearest: Nearest) -> Verdict:
     for spread in _SPREADS if work.problem.monotone is False else _SPREADS[:1]:
         x, noise = found.monitor.best.x.copy(), generator.normal(size=nearest.indices.size)
         x[nearest.indices] = nearest.point + spread * distance(found) / _norm(noise, nearest) * noise
-        other = Run(work, log, Start(x), tol=tol).solve(warm=True)
+        other = _solve_from(found, work, Start(x), tol)
         if log.interrupted:
-            return Verdict(USER_LIMIT, found.monitor, other.reason)
+            return Verdict(USER_LIMIT, found.attempt, other.warning)
         if other.status == OPTIMAL and distance(other) < distance(found):
             found = other
     settled = _Continuation(found, nearest).settle()
@@ -68,7 +71,13 @@ def _nearest_found(found: Verdict, nearest: Nearest) -> Verdict:
         return settled
     if distance(settled) < distance(found) or settled.status == OPTIMAL and work.problem.monotone is None:
         found = settled
-    return Verdict(OPTIMAL, found.monitor, NEAREST_FOUND)
+    return Verdict(OPTIMAL, found.attempt, NEAREST_FOUND)
+
+
+def _solve_from(found: Verdict, work: Workspace, start: Start, tol: float) -> Verdict:
+    """Solves a problem like the one that `found` solved, from near a solution."""
+    rounds = math.inf if found.attempt.is_sure else _UNSURE_ROUNDS
+    return found.attempt.beside(work, start, Task(Role.VARIANT, tol, warm=True, rounds=rounds)).solve()
 
 
 def _norm(listed: Vector, nearest: Nearest) -> float:
@@ -119,10 +128,8 @@ class _Continuation:
         pull, reason = boost * _FIRST_PULL, "Its estimates did not agree."
         while pull > _LAST_PULL:
             stage = self._regularised(pull * unit, current, max(tol * pull / boost * 1e-2, _TIGHTEST))
-            if stage.status != OPTIMAL and not (
-                stage.reason == STALLED and stage.monitor.residual < 10 * tol * pull
-            ):
-                reason = stage.reason or reason
+            if stage.status != OPTIMAL and not (stage.stalled and stage.monitor.residual < 10 * tol * pull):
+                reason = stage.warning or reason
                 break
             current = stage.monitor.best
             if earlier is not None:
@@ -134,14 +141,12 @@ class _Continuation:
                     self._apart(x, current.x), math.inf if estimate is None else self._apart(x, estimate) / 4
                 )
                 if change <= tol:
-                    solved = Run(work, self._log, Start(x, y), tol=min(self._tol, 1e-2 * tol)).solve(
-                        warm=True
-                    )
+                    solved = _solve_from(best, work, Start(x, y), min(self._tol, 1e-2 * tol))
                     if (
                         solved.monitor.residual <= self._tol
                         and self._apart(solved.monitor.best.x, x) <= 3 * tol
                     ):
-                        return Verdict(OPTIMAL, solved.monitor)
+                        return Verdict(OPTIMAL, solved.attempt)
                 estimate = x
             earlier = current
             pull /= _RATIO
@@ -160,7 +165,7 @@ class _Continuation:
             )
         )
         work.borrow(self._work, "scaling", "newton system", "newton cost")
-        verdict = Run(work, self._log, Start(start.x, start.y), tol=tol).solve(warm=True)
+        verdict = _solve_from(self._found, work, Start(start.x, start.y), tol)
         self._work.borrow(work, "newton system", "newton cost")
         self._work.evaluations += work.evaluations
         if verdict.status == INFEASIBLE and self._b is problem.b:
@@ -173,11 +178,7 @@ class _Continuation:
         """The closest solution that is known, if the limits leave room to find it."""
         best = self._found
         if self._log.interrupted:
-            return Verdict(USER_LIMIT, best.monitor, reason)
-        solved = Run(self._work, self._log, Start(closest.x, closest.y), tol=self._tol).solve(warm=True)
-        monitor = solved.monitor if solved.status == OPTIMAL else best.monitor
-        return Verdict(
-            OPTIMAL_INACCURATE,
-            monitor,
-            f"The point solves the problem, but has not settled as the nearest. {reason}",
-        )
+            return Verdict(USER_LIMIT, best.attempt, reason)
+        solved = _solve_from(best, self._work, Start(closest.x, closest.y), self._tol)
+        warning = f"The point solves the problem, but has not settled as the nearest. {reason}"
+        return Verdict(OPTIMAL_INACCURATE, (solved if solved.status == OPTIMAL else best).attempt, warning)

@@ -4,21 +4,19 @@ Each row is moved by a share of its own terms, so that all can hold. The result 
 constraints as they were written, to the tolerance.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..checks.certificates import CertificateSearch
 from ..checks.floors import Floors
-from ..problem.form import Candidate, Problem
+from ..problem.form import Candidate
 from ..problem.result import OPTIMAL, UNBOUNDED, USER_LIMIT
+from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
-from .feasibility import least_violation, violation
+from .attempt import Attempt, Task, Verdict
+from .feasibility import confirm_feasible, least_violation, violation
 from .monitor import Monitor
-from .run import Verdict, auxiliary_solution
-from .solve_log import Finished
-from .strategy import STALLED
 
 _ATTEMPTS = 2  # the second knows which rows have large terms at the solution
 _GROWTH = 1e3  # terms at a solution may be so much larger than where the contradiction showed
@@ -27,11 +25,12 @@ _HOPELESS = 10.0  # times the tolerance: no choice of moves makes up for a large
 _UNDECIDED = "The constraints contradict each other, but perhaps by less than the tolerance."
 
 
-def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem], Verdict]) -> Verdict:
+def reconciled(infeasible: Verdict, whole: Attempt) -> Verdict:
     """The verdict on constraints that were proved infeasible, which stands unless they nearly hold."""
     monitor = infeasible.monitor
     work, test, proof = monitor.work, monitor.test, monitor.certificate
     assert proof is not None
+    problem = whole.work.problem
     sizes = _row_sizes(monitor, monitor.best)
     most = _GROWTH * np.maximum(sizes, _row_sizes(monitor, monitor.latest))
     most = np.minimum(most, np.maximum(sizes, test.conditions(monitor.best).ceiling[work.n :]))
@@ -41,17 +40,16 @@ def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem],
         # A row's move is its multiplier over its weight, and multipliers go as one over the coefficients.
         weights = np.nan_to_num(1 / (sizes * problem.K.magnitudes(np.ones(work.n), True)), posinf=0.0)
         weights = np.where(weights > 0, weights, weights.max() or 1.0)
-        nearest = auxiliary_solution(least_violation(work, weights), monitor.log)
-        try:
-            monitor.log.enforce_limits()
-        except Finished as end:
-            return Verdict(USER_LIMIT, monitor, end.reason)
+        nearest = least_violation(infeasible.attempt, work, weights)
+        if limit := monitor.log.limit():
+            return Verdict(USER_LIMIT, infeasible.attempt, limit)
         moves = work.rows_at(nearest.x[: work.n]) - nearest.u
         if peak(moves / np.maximum(most, sizes)) > _HOPELESS * test.tol:
             break
-        found = solve(replace(problem, b=problem.b - moves))
+        moved = Workspace(replace(problem, b=problem.b - moves), whole.work)
+        found = confirm_feasible(whole.beside(moved, whole.start, Task()).solve())
         if found.status not in (OPTIMAL, UNBOUNDED):
-            if found.status == USER_LIMIT and found.reason != STALLED:
+            if found.status == USER_LIMIT and not found.stalled:
                 return found
             break
         sizes = _row_sizes(monitor, found.monitor.best)
@@ -64,7 +62,7 @@ def reconciled(infeasible: Verdict, problem: Problem, solve: Callable[[Problem],
         if each is not None and each.margin > test.tol * (np.abs(each.y) @ sizes):
             monitor.certificate = each
             return infeasible
-    return Verdict(USER_LIMIT, monitor, _UNDECIDED)
+    return Verdict(USER_LIMIT, infeasible.attempt, _UNDECIDED)
 
 
 def _row_sizes(monitor: Monitor, point: Candidate) -> Vector:

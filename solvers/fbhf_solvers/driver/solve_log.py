@@ -3,20 +3,29 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from ..checks.stopping import Residuals
 from ..problem.options import Options
-from ..problem.result import USER_LIMIT, Progress
 from ..runtime.arrays import Vector
 
-INTERRUPTED = "The callback asked to stop."
+OUT_OF_TIME = "The time limit was reached."
+
+_PRINT_SPACING = 1.25  # the progress table gets a line whenever the steps have grown by this factor
 
 
-class Finished(Exception):
-    def __init__(self, status: str, reason: str | None = None) -> None:
-        self.status, self.reason = status, reason
+class Stage(NamedTuple):
+    """A kind of step, as results report it."""
+
+    label: str
+    """Its name in `stages` and `steps`."""
+    method: str = "method1"
+    """Its method's name in `finished_by` and `methods`."""
+    is_newton: bool = False
+    """Whether it solves Newton's equations. If so, the next solve of the model begins with Newton steps."""
+
+
+START = Stage("start", "start")
 
 
 class SolveLog:
@@ -28,80 +37,82 @@ class SolveLog:
         self.iterations = 0
         self.spent = 0.0
         """Estimated seconds. Decisions use these and not the clock, so that runs repeat."""
-        self.steps: Counter[str] = Counter()
+        self.steps: Counter[Stage] = Counter()
         self.counts: Counter[str] = Counter()
+        self.stage = START
         self.stages: list[str] = []
-        self.method = "start"
-        """The method that is making points now."""
         self.history: list[tuple[int, float, float]] = []
         self.violation: tuple[Vector, Vector] | None = None
         """A pair of points at which the operator was seen not to be monotone."""
         self.interrupted = False
-        self.muted = False
-        """Set while the iterates are not the user's variables."""
-        self._printed = (-math.inf, "")
-        self._pause: tuple[float, Callable[[], float]] | None = None
+        self._clock = self.started
+        self._changes: list[tuple[str, int, float]] = []
+        """Each method that took over, with the iterations and the clock at that moment."""
+        self._printed: tuple[float, Stage | None] = (-math.inf, None)
 
     @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.perf_counter(), 0.0)
 
-    def enter(self, stage: str, method: str) -> None:
-        self.method = method
-        if self.stages[-1:] != [stage]:
-            self.stages.append(stage)
+    @property
+    def steps_left(self) -> int:
+        return self.options.max_iters - self.iterations
 
-    def count(self, kind: str, seconds: float) -> None:
+    def limit(self) -> str | None:
+        """Says which limit forbids another step, if one does."""
+        self._clock = time.perf_counter()
+        if self.interrupted:
+            return "The callback asked to stop."
+        if self.iterations >= self.options.max_iters:
+            return f"max_iters={self.options.max_iters} was reached."
+        return OUT_OF_TIME if self._clock > self.deadline else None
+
+    def enter(self, stage: Stage) -> None:
+        """Notes the kind of step that makes the points from now on."""
+        if stage.method != self.stage.method:
+            self._changes.append((stage.method, self.iterations, self._clock))
+        if stage != self.stage:
+            self.stages.append(stage.label)
+        self.stage = stage
+
+    def count(self, stage: Stage, seconds: float) -> None:
+        """Notes one step and its estimated seconds."""
+        if stage is not self.stage:
+            self.enter(stage)
         self.iterations += 1
-        self.steps[kind] += 1
+        self.steps[stage] += 1
         self.spent += seconds
 
-    def enforce_limits(self) -> None:
-        if self.iterations >= self.options.max_iters:
-            raise Finished(USER_LIMIT, f"max_iters={self.options.max_iters} was reached.")
-        if time.perf_counter() > self.deadline:
-            raise Finished(USER_LIMIT, "The time limit was reached.")
-        if self._pause is not None and self.spent >= self._pause[0] and not self.muted:
-            self._take_pause(self._pause[1])
+    def methods(self) -> list[dict[str, Any]]:
+        """The methods that ran, in order, with their steps and their seconds on the clock."""
+        ends = [*self._changes[1:], ("", self.iterations, time.perf_counter())]
+        return [
+            {"method": method, "steps": last_step - first_step, "seconds": ended - began}
+            for (method, first_step, began), (_, last_step, ended) in zip(self._changes, ends)
+        ]
 
-    @contextmanager
-    def pausing(self, seconds: float, meanwhile: Callable[[], float]) -> Iterator[None]:
-        """Calls `meanwhile` between two steps after this many estimated seconds, and again after what it returns."""
-        self._pause = self.spent + seconds, meanwhile
-        try:
-            yield
-        finally:
-            self._pause = None
+    def record(self, residuals: Residuals) -> None:
+        """Adds a tested point to the history, and now and then to the progress table."""
+        self.history.append((self.iterations, time.perf_counter() - self.started, residuals.worst))
+        iterations, stage = self._printed
+        if self.options.verbose and (stage != self.stage or self.iterations >= _PRINT_SPACING * iterations):
+            self._print_line(residuals, self.stage.label)
 
-    def _take_pause(self, meanwhile: Callable[[], float]) -> None:
-        """The stage that was running finds its budget and its name as it left them."""
-        spent, method, stages, self._pause = self.spent, self.method, self.stages[-1:], None
-        seconds = meanwhile()
-        self.spent, self._pause = spent, (spent + seconds, meanwhile)
-        for stage in stages:
-            self.enter(stage, method)
-        self.enforce_limits()
+    def print_summary(self, residuals: Residuals, methods: list[dict[str, Any]]) -> None:
+        """Ends the progress table with the returned point, and lists the methods that ran."""
+        self._print_line(residuals, "returned")
+        print_methods(methods)
 
-    def record(self, residuals: Residuals, last: bool = False) -> None:
-        seconds = time.perf_counter() - self.started
-        if not last:
-            self.history.append((self.iterations, seconds, residuals.worst))
-        stage = self.stages[-1] if self.stages else "start"
-        if self.options.verbose and (
-            last or stage != self._printed[1] or self.iterations >= 1.25 * self._printed[0]
-        ):
-            if not self._printed[1]:
-                print(f"{'iteration':>9}  {'primal':>8}  {'dual':>8}  {'gap':>8}  {'seconds':>8}  step")
-            figures = "  ".join(f"{value:8.1e}" for value in residuals)
-            print(f"{self.iterations:9d}  {figures}  {seconds:8.3f}  {'returned' if last else stage}")
-            self._printed = (self.iterations, stage)
+    def _print_line(self, residuals: Residuals, label: str) -> None:
+        if self._printed[1] is None:
+            print(f"{'iteration':>9}  {'primal':>8}  {'dual':>8}  {'gap':>8}  {'seconds':>8}  step")
+        figures = "  ".join(f"{value:8.1e}" for value in residuals)
+        print(f"{self.iterations:9d}  {figures}  {time.perf_counter() - self.started:8.3f}  {label}")
+        self._printed = (self.iterations, self.stage)
 
-    def call_back(self, residual: float, x: Vector) -> None:
-        callback = self.options.callback
-        if (
-            callback is not None
-            and not self.muted
-            and callback(Progress(self.iterations, residual, x.copy()))
-        ):
-            self.interrupted = True
-            raise Finished(USER_LIMIT, INTERRUPTED)
+
+def print_methods(methods: list[dict[str, Any]]) -> None:
+    if methods:
+        print(f"\n{'steps':>9}  {'seconds':>8}  method")
+    for entry in methods:
+        print(f"{entry['steps']:9d}  {entry['seconds']:8.3f}  {entry['method']}")

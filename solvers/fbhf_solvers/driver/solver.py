@@ -7,23 +7,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algorithm.named_constants import constants_for
 from ..problem.form import Candidate, Problem
-from ..problem.options import Options
+from ..problem.options import AUTOMATIC, Options
 from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Nearest, Outcome, Start
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector
 from ..runtime.blas_threads import one_thread
-from ..runtime.errors import NumericalError
-from .monitor import Monitor
+from ..runtime.errors import ModelError, NumericalError
+from .attempt import Attempt, Task, Verdict
+from .feasibility import confirm_feasible
+from .first_point import was_repaired
 from .nearest import find_nearest
-from .plan import describe_plan
 from .reconciliation import reconciled
-from .run import Run, Verdict, confirm_feasible
+from .schedule import rows_for
+from .scheduler import schedule
 from .solve_log import SolveLog
-from .strategy import STALLED
 
 _SMALL = 200  # unknowns, up to which a Newton step costs about as little as any other
-_NEVER_THREADED, _LONG_STEP = 100, 5e6
+_NEVER_THREADED, _LONG_STEP = (
+    100,
+    5e6,
+)  # unknowns and nanoseconds, between which BLAS's threads only cost time
 
 
 class Solver:
@@ -37,9 +42,16 @@ class Solver:
         self._needed_newton = False
 
     def plan(self, problem: Problem) -> str:
-        """What `auto` does with the problem."""
+        """Lists, in words, the methods that `auto` would try on the problem from a cold start."""
+        work, start = Workspace(problem), Start(np.zeros(problem.size))
         with np.errstate(all="ignore"):
-            return describe_plan(Workspace(problem))
+            try:
+                attempt = Attempt(schedule, work, SolveLog(Options()), start, Task())
+            except ModelError:
+                return "It depends on the start, as the operator is not finite at any that was tried."
+            titles = [row.method.title for row in rows_for(attempt) if row.is_due(attempt)]
+        promise = "" if attempt.is_sure else " Convergence is not promised, so they take turns."
+        return f"In this order, until a point passes: {'; '.join(titles)}.{promise}"
 
     def solve(
         self, problem: Problem, options: Options, start: Start, nearest: Nearest | None = None
@@ -56,16 +68,15 @@ class Solver:
                 anchor = start.x.copy()
                 anchor[nearest.indices] = nearest.point
                 start, resumed = Start(anchor), False
-            run = Run(work, log, start, last if resumed else None, same_sets)
+            if options.algorithm not in AUTOMATIC or options.alpha or options.delta_bar is not None:
+                constants_for(work, options)  # refuses bad constants, even if the start would pass
+            task = Task(warm=resumed and self._needed_newton)
+            attempt = Attempt(schedule, work, log, start, task, last if resumed and same_sets else None)
             setup_time = time.perf_counter() - log.started
             try:
-                verdict = confirm_feasible(run.solve(warm=resumed and self._needed_newton))
+                verdict = confirm_feasible(attempt.solve())
                 if verdict.status == INFEASIBLE:
-                    found = reconciled(
-                        verdict,
-                        problem,
-                        lambda moved: confirm_feasible(Run(Workspace(moved, work), log, start).solve()),
-                    )
+                    found = reconciled(verdict, attempt)
                     verdict = verdict if self._strict and found.status == USER_LIMIT else found
                 if nearest is not None and verdict.status != UNBOUNDED:
                     verdict = find_nearest(verdict, nearest)
@@ -76,12 +87,10 @@ class Solver:
         if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy(), found_by=None)
             if log.iterations:
-                self._needed_newton = (
-                    any("newton" in stage for stage in log.stages) or work.n + work.m <= _SMALL
-                )
+                self._needed_newton = work.n + work.m <= _SMALL or any(stage.is_newton for stage in log.steps)
         outcome = _outcome(work, verdict, log, setup_time)
-        outcome.gave_up = verdict.status == USER_LIMIT and verdict.reason == STALLED
-        outcome.start_repaired = run.start_repaired
+        outcome.gave_up = verdict.status == USER_LIMIT and verdict.stalled
+        outcome.start_repaired = was_repaired(work, start.x, attempt.inside)
         return outcome
 
 
@@ -104,9 +113,10 @@ def _advice(problem: Problem, log: SolveLog) -> str:
 
 
 def _outcome(work: Workspace, verdict: Verdict, log: SolveLog, setup_time: float) -> Outcome:
-    monitor: Monitor = verdict.monitor
-    best, certificate, warning = monitor.best, monitor.certificate, verdict.reason
-    log.record(monitor.residuals, last=True)
+    monitor, methods = verdict.monitor, log.methods()
+    best, certificate, warning = monitor.best, monitor.certificate, verdict.warning
+    if log.options.verbose:
+        log.print_summary(monitor.residuals, methods)
     stats = {
         "residual": monitor.residual,
         "primal_residual": monitor.residuals.primal,
@@ -114,9 +124,10 @@ def _outcome(work: Workspace, verdict: Verdict, log: SolveLog, setup_time: float
         "gap": monitor.residuals.gap,
         "history": log.history,
         "algorithm": log.options.algorithm,
-        "finished_by": log.method if certificate else best.found_by,
+        "finished_by": log.stage.method if certificate else best.found_by,
+        "methods": methods,
         "stages": log.stages,
-        "steps": dict(log.steps),
+        "steps": {stage.label: steps for stage, steps in log.steps.items()},
         "evaluations": work.evaluations,
         **{
             name: log.counts[name]

@@ -11,7 +11,7 @@ cut holds every solution, and the error e = w − Pd/α takes the place of A2 z 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector
-from ..conceptual import Split, Trial, norm_rule
+from ..conceptual import InexactSplit, Trial, norm_rule
 from ..line_search import exact_length
 from .newton_equations import Linearised, NewtonEquations, complement, odds
 from .secant_curvature import SecantCurvature
@@ -49,12 +49,12 @@ class _Pair(NamedTuple):
     trial: Trial
 
 
-class AugmentedSplit(Split):
+class AugmentedSplit(InexactSplit):
     name = "augmented newton"
 
-    def __init__(self, work: Workspace, steps: Vector, deadline: float, visit: Callable[[], None]) -> None:
-        """`steps` are for (x, y). `visit()` hears of every Newton step, and may end the solve by raising."""
-        self.work, self.equations, self._visit = work, NewtonEquations(work, deadline), visit
+    def __init__(self, work: Workspace, steps: Vector, deadline: float) -> None:
+        """`steps` are for (x, y)."""
+        self.work, self.equations = work, NewtonEquations(work, deadline)
         self._tau, self._sigma = steps[: work.n], steps[work.n :]
         self.plain_steps = np.concatenate([self._tau, 1 / self._tau, self._sigma])
         self.steps = self.plain_steps
@@ -77,7 +77,7 @@ class AugmentedSplit(Split):
         n, z = self.work.n, self.z_bar
         return self.work.pair_at(self._u[:n], z[n : 2 * n], self._u[n:], z[2 * n :], self._tau, self._sigma)
 
-    def backward(self, z: Vector, alpha: float) -> Trial:
+    def approach(self, z: Vector, alpha: float) -> Generator[None, None, Trial]:
         work, n = self.work, self.work.n
         weights = 1 / (alpha * self.steps)
         softness, gentle = weights[n:], 1 / self.plain_steps[n:]
@@ -97,7 +97,7 @@ class AugmentedSplit(Split):
             if self.newton_steps == _MOST_STEPS or repeats > _MOST_REPEATS:
                 break
             moved = self._newton_step(pair, shifted, weights)
-            self._visit()
+            yield None
             if moved is None:
                 break
             x, predicted = moved

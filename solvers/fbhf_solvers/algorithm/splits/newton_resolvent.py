@@ -6,7 +6,7 @@ A2 z − A2 z̄: the usual line search accepts a small one, and shortens α if N
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector
-from ..conceptual import Split, Trial
+from ..conceptual import InexactSplit, Trial
 from .newton_equations import Linearised, NewtonEquations, odds
 
 _ERROR = 0.3  # of ‖d‖/α, at which the resolvent is accurate enough
@@ -35,14 +35,11 @@ class _Point:
     merit: float
 
 
-class NewtonSplit(Split):
+class NewtonSplit(InexactSplit):
     name = "newton"
 
-    def __init__(
-        self, work: Workspace, steps: Vector, deadline: float, visit: Callable[[Candidate, bool], None]
-    ) -> None:
-        """`visit(candidate, improved)` hears of every Newton step, and may end the solve by raising."""
-        self.work, self.steps, self._visit = work, steps, visit
+    def __init__(self, work: Workspace, steps: Vector, deadline: float) -> None:
+        self.work, self.steps = work, steps
         self.equations, self._weights = NewtonEquations(work, deadline), 1 / steps
         self._least_normal = math.inf
         self.seconds = 0.0
@@ -63,7 +60,7 @@ class NewtonSplit(Split):
     def candidate(self) -> Candidate:
         return self._candidate
 
-    def backward(self, z: Vector, alpha: float) -> Trial:
+    def approach(self, z: Vector, alpha: float) -> Generator[Candidate | None, None, Trial]:
         best = current = self._point(self._v, z, alpha)
         trusted = _FULL_STEPS
         for _ in range(_MOST_STEPS):
@@ -78,7 +75,7 @@ class NewtonSplit(Split):
                 break
             current = following
             normal = float(current.w @ (self.steps * current.w))
-            self._visit(current.candidate, normal < self._least_normal)
+            yield current.candidate if normal < self._least_normal else None
             self._least_normal = min(normal, self._least_normal)
             if current.merit < best.merit:
                 best, trusted = current, trusted and _FULL_STEPS

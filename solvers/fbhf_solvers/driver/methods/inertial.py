@@ -16,9 +16,11 @@ from ...algorithm.splits.sliding import SlidingSplit
 from ...linear.norms import norm
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
-from ..monitor import Monitor
-from .stage import Stage
+from ..attempt import Attempt
+from ..solve_log import Stage
+from .iterating import Iterating
 
+_PURSUIT = Stage("pursuit")
 _LEAST_PATIENCE = 200  # steps
 _FEW_CONSTRAINTS = 50  # rows; the inner steps meet so few almost exactly
 _STENCIL_WIDTH = 5  # entries a row, up to which the sums of rows and columns bound the norm closely
@@ -35,10 +37,10 @@ def applies(work: Workspace) -> bool:
     return constraints <= _FEW_CONSTRAINTS and problem.K.explicit and 2 * problem.K.work < work.operator_work
 
 
-class InertialStage(Stage):
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__(monitor)
-        start = monitor.best
+class Inertial(Iterating):
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt)
+        start = self.monitor.best
         self._split = SlidingSplit(self.work, *self.work.kept("sliding steps", self._steps), start)
         constants = Constants(1.0, delta=0.0, delta_bar=_STEP / 4, relaxation=1 / (1 - _STEP / 4))
         self.iteration = Iteration(self._split, start.x.copy(), constants, inner_product_rule, method1)
@@ -69,32 +71,32 @@ class InertialStage(Stage):
         z += split.z_bar
         self._streak += 1
         if trial.normal < self._record[1] / 2:
-            self._record = (self.steps, trial.normal)
-        self.exhausted = self.steps > 3 * self._record[0] + _LEAST_PATIENCE
-        if self._pursuit is not None and self.steps >= self._pursue_at and not self.monitor.passed:
+            self._record = (self.count, trial.normal)
+        self.exhausted = self.count > 3 * self._record[0] + _LEAST_PATIENCE
+        if self._pursuit is not None and self.count >= self._pursue_at and not self.monitor.passed:
             self._pursue(self._pursuit)
 
-    def seconds_to_finish(self) -> float:
-        """The steps' rate says nothing of pursuit, which is quicker than planning a factorisation if it works."""
+    def forecast(self) -> float:
+        """Zero while pursuit may work, as it is then quicker than planning a factorisation."""
         hopeful = self._pursuit is not None and self._pursuit.may_reach(self._split.z_bar)
-        return 0.0 if hopeful else super().seconds_to_finish()
+        return 0.0 if hopeful else super().forecast()
 
     def _pursue(self, rival: pursuit.Pursuit) -> None:
-        """It gets as many products as the steps have had, and then a round after each step for as long as it leads."""
+        """Gives pursuit as many products as the steps have had, and then a round after each step while it leads."""
         log, split = self.log, self._split
-        allowed, self._pursue_at = 1 if self._pursuit_leads else self.steps, 2 * self.steps
+        allowed, self._pursue_at = 1 if self._pursuit_leads else self.count, 2 * self.count
         if not rival.may_reach(split.z_bar):
             return
         while allowed > 0 and not rival.exhausted and log.seconds_left:
-            if (left := log.options.max_iters - log.iterations) <= 2:
+            if (left := log.steps_left) <= 2:
                 break
             products = rival.advance(left - 1)
             for _ in range(products):
-                log.count("pursuit", split.seconds)
+                log.count(_PURSUIT, split.seconds)
             log.spent += rival.seconds
             allowed -= products
         self._pursuit_leads = self._pursuit_leads or rival.objective(rival.x) < rival.objective(split.z_bar)
         if self._pursuit_leads:
-            self.iteration.z[:], self._streak, self._pursue_at = rival.x, 0, self.steps + 1
+            self.iteration.z[:], self._streak, self._pursue_at = rival.x, 0, self.count + 1
         if rival.exhausted:
             self._pursuit = None

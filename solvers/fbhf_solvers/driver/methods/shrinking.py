@@ -9,10 +9,8 @@ import math
 from ...algorithm.conceptual import Trial
 from ...algorithm.splits import triangular
 from ...problem.workspace import Workspace
-from ..monitor import Monitor
-from . import inertial
-from .first_order import FirstOrderStage
-from .stage import Stage
+from ..attempt import Attempt
+from .first_order import FirstOrder
 
 _MEMORY = 4.0  # τ μ = _MEMORY / k
 _MOST_STEPS = 5000  # by then the steps are too short to finish
@@ -23,45 +21,38 @@ _ORDER = 2.5  # the residual falls about like k to minus this
 _EVENNESS = 0.1  # of the largest curvature; a smaller modulus says little about most entries
 
 
-def _is_evenly_curved(work: Workspace) -> bool:
-    """Whether F's Jacobian is diagonal, and about even in the scaled space."""
+def applies(work: Workspace) -> bool:
+    """Whether all rows are penalties, and F's Jacobian is diagonal and about even in the scaled space."""
+    if not (
+        work.m and all(resolvent.finite for resolvent in work.problem.composed) and triangular.applies(work)
+    ):
+        return False
     if not (work.symmetric and work.matrix.is_sparse) or work.matrix.entries != work.n:
         return False
     diagonal = work.matrix.tosparse().diagonal() * work.scaling.primal**2
     return bool(diagonal.min() > _EVENNESS * diagonal.max())
 
 
-def first_stage(monitor: Monitor) -> Stage:
-    work, options = monitor.work, monitor.log.options
-    penalised = work.m and all(resolvent.finite for resolvent in work.problem.composed)
-    chosen_by_user = options.alpha or options.delta_bar
-    if inertial.applies(work) and not (chosen_by_user or options.relaxation):
-        return inertial.InertialStage(monitor)
-    if penalised and triangular.applies(work) and not chosen_by_user and _is_evenly_curved(work):
-        return ShrinkingStage(monitor)
-    return FirstOrderStage(monitor, monitor.best)
-
-
-class ShrinkingStage(FirstOrderStage):
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__(monitor, monitor.best, extrapolate=False)
+class Shrinking(FirstOrder):
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt, attempt.monitor.best, extrapolate=False)
         curvatures = self.work.matrix.tosparse().diagonal() * self._metric.steps[: self.work.n]
         self._unit = float(curvatures.min()) / (self._metric.coupling or 1.0)
         self._update_at = 0
         self._shrink()
 
     def _shrink(self) -> None:
-        self._weight = self._unit * (self.steps / _MEMORY + _HEAD_START)
+        self._weight = self._unit * (self.count / _MEMORY + _HEAD_START)
         self._set_steps()
         self.iteration.constants.relaxation = self.log.options.relaxation or _RELAXATION
-        self._update_at = self.steps + _UPDATE_EVERY + self.steps // _UPDATE_SHARE
+        self._update_at = self.count + _UPDATE_EVERY + self.count // _UPDATE_SHARE
 
     def propose(self, trial: Trial) -> None:
-        if self.steps >= self._update_at:
+        if self.count >= self._update_at:
             self._shrink()
-        self.exhausted = self.steps >= _MOST_STEPS
+        self.exhausted = self.count >= _MOST_STEPS
 
-    def seconds_to_finish(self) -> float:
+    def forecast(self) -> float:
         return self.spent * math.expm1(
             math.log(max(self.monitor.residual / self.monitor.test.tol, 1)) / _ORDER / 2
         )

@@ -17,8 +17,8 @@ from ...problem.form import Candidate
 from ...problem.scaling import balance_sums
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector
-from ..monitor import Monitor
-from .stage import Stage
+from ..attempt import Attempt
+from .iterating import Iterating
 
 _WEIGHT_RANGE = 1e8  # around the first weight; beyond it, one side's steps are lost in rounding
 _EXTRAPOLATION_SECONDS, _EXTRAPOLATION_SECONDS_EACH = 25e-6, 12e-9  # for a call, and for each entry
@@ -48,27 +48,23 @@ class _Metric:
         self.coupling = min(1.0 if problem.K.explicit else math.inf, norm(problem.K, dual, primal))
 
 
-def extrapolation_seconds(size: int) -> float:
-    return _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * size
-
-
-def rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
-    """Halfway, in logarithms, to the ratio of the distances moved."""
+def _rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
+    """Moves the weight between primal and dual steps halfway, in logarithms, to the ratio of the distances moved."""
     if not (0 < primal_move < math.inf and 0 < dual_move < math.inf):
         return weight
     return min(max(math.sqrt(weight * dual_move / primal_move), first / _WEIGHT_RANGE), first * _WEIGHT_RANGE)
 
 
-class FirstOrderStage(Stage):
+class FirstOrder(Iterating):
     """Steps are extrapolated (Anderson) or anchored (Halpern), whichever last made faster progress.
 
     Extrapolation wins on nearly symmetric operators and stagnates on rotations. `extrapolate` fixes the choice.
     """
 
     def __init__(
-        self, monitor: Monitor, start: Candidate, extrapolate: bool | None = None, again: bool = False
+        self, attempt: Attempt, start: Candidate, extrapolate: bool | None = None, again: bool = False
     ) -> None:
-        super().__init__(monitor)
+        super().__init__(attempt)
         work, options = self.work, self.log.options
         renew = again and work.nonlinear  # the Jacobian at the start may be nothing like the one here
         self._metric = _Metric(work, start.x) if renew else work.kept("metric", lambda: _Metric(work))
@@ -77,7 +73,7 @@ class FirstOrderStage(Stage):
         if self._triangular and not work.m:
             self._dual_side = triangular.maximising_side(work.problem)
         self._two_sided = bool(self._dual_side.any())
-        self._first_weight = monitor.sizes.weight if work.m else 1.0
+        self._first_weight = self.monitor.sizes.weight if work.m else 1.0
         self._weight = work.kept("weight", lambda: self._first_weight)
         z, steps = np.concatenate([start.x, start.y]), self._metric.steps
         self._split = (
@@ -86,7 +82,10 @@ class FirstOrderStage(Stage):
         constants = Constants(1.0, options.theta or _THETA)
         self.iteration = Iteration(self._split, z, constants, inner_product_rule, method1)
         plain = self._split.seconds
-        self._seconds = {False: plain, True: plain + extrapolation_seconds(z.size)}
+        self._seconds = {
+            False: plain,
+            True: plain + _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * z.size,
+        }
         # On long vectors with a cheap operator, extrapolation would cost more than the step.
         too_costly = self._triangular and self._seconds[True] > max(
             _MOST_SLOWDOWN * plain, _UNNOTICED_SECONDS
@@ -157,7 +156,7 @@ class FirstOrderStage(Stage):
             # Every solution is inside the bounds, so this moves away from none, and the operator may need it.
             x = iteration.z[: self.work.n]
             np.clip(x, *self.work.g.bounds, out=x)
-            if self.steps % _ADAPT_EVERY == 0:
+            if self.count % _ADAPT_EVERY == 0:
                 self._adapt_step()
 
     def _adapt_step(self) -> None:
@@ -174,7 +173,7 @@ class FirstOrderStage(Stage):
         if self._two_sided:
             moved = (iteration.z - self._anchor) ** 2 / self._metric.steps
             primal, dual = (math.sqrt(moved @ side) for side in (~self._dual_side, self._dual_side))
-            self._weight = rebalanced(self._weight, self._first_weight, primal, dual)
+            self._weight = _rebalanced(self._weight, self._first_weight, primal, dual)
             self.work.keep("weight", self._weight)
             self._set_steps()
         elif not self.work.matrix.explicit:

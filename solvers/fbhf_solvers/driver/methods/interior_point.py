@@ -1,6 +1,7 @@
 """Runs the interior-point starter, and offers each of its points to the stopping test."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -8,14 +9,16 @@ import numpy as np
 from ...algorithm.conceptual import Constants, Iteration, inner_product_rule
 from ...algorithm.forward import method1
 from ...algorithm.splits.diagonal import DiagonalSplit
+from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...runtime.errors import FactorisationError, NumericalError
 from ...starters.interior.path import Path
-from ...starters.interior.smoothing import Smoothing
+from ...starters.interior.smoothing import Smoothing, smoothing
 from ..monitor import Monitor
+from ..solve_log import Stage
+from .method import Factorising
 
-METHOD = "interior point"
-_LABEL = "smoothed newton"  # in `extra_stats["stages"]` and `["steps"]`
+STAGE = Stage("smoothed newton", "interior point", is_newton=True)
 
 _MOST_STEPS = 300  # a path that converges takes a few dozen
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
@@ -27,16 +30,32 @@ _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
 _WIDENED = 10.0  # μ grows so much only in a step that starts the path afresh
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
-_OUT_OF_REACH, _MOST_UNTESTED = (
-    1e2,
-    3,
-)  # times the tolerance; and steps in a row, so that limits find a late point
+_OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
+_MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
 _ROUNDING_ALPHA = 0.1  # short, so that rounding moves the point little
 
 
-class InteriorPointStage:
-    """The path is dropped when it stops making progress; the best point so far is kept either way."""
+class InteriorPoint(Factorising):
+    title = "interior-point starter"
+
+    def plan(self, budget: float) -> Cost | None:
+        self._smoothed = found = smoothing(self.work, self.attempt.first.x, budget)
+        return Cost(found.step_seconds, 0.0, found.cost.bytes) if found else None
+
+    def spare_seconds(self) -> float:
+        return math.inf  # it counts its spare steps itself
+
+    def steps(self) -> Iterator[None]:
+        if self.step_seconds < math.inf and self._smoothed:
+            walk = _Walk(self.monitor, self._smoothed)
+            while not walk.exhausted:
+                walk.step()
+                yield
+
+
+class _Walk:
+    """Follows the path until a point is sharp, or it stops making progress."""
 
     def __init__(self, monitor: Monitor, smoothed: Smoothing) -> None:
         self.monitor, self.log, self._smoothed = monitor, monitor.log, smoothed
@@ -50,7 +69,6 @@ class InteriorPointStage:
         self._rounding = Iteration(
             split, z, Constants(_ROUNDING_ALPHA, theta=_ROUNDING_ALPHA), inner_product_rule, method1
         )
-        self.first_order_seconds = split.seconds
         self._least_mu = self._least_residual = self._mu_at_progress = self._mu = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
@@ -61,15 +79,9 @@ class InteriorPointStage:
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
 
-    def run(self) -> None:
-        self.log.enter(_LABEL, METHOD)
-        while not self.exhausted:
-            self.log.enforce_limits()
-            self._step()
-
-    def _step(self) -> None:
+    def step(self) -> None:
         path, monitor, lifting = self._path, self.monitor, self._smoothed.lifting
-        self.log.count(_LABEL, self._smoothed.step_seconds)
+        self.log.count(STAGE, self._smoothed.step_seconds)
         self.log.counts["factorisations"] += 1
         self._steps += 1
         if self._steps > _MOST_STEPS or not path.advance():
@@ -79,10 +91,9 @@ class InteriorPointStage:
             self._note_progress(math.inf)
             return
         point = lifting.restore(path.point(), self._tau, self._sigma)
-        residual = monitor.check(point)
+        residual = monitor.offer(point)
         self._tested_at, self._residual_per_mu = self._steps, min(residual, 1.0) / path.mu if path.mu else 0.0
-        self.log.call_back(residual, point.x)
-        if path.length < _SHORT_STEP and lifting.lifted is monitor.work and not monitor.passed:
+        if path.length < _SHORT_STEP and lifting.lifted is monitor.work:
             monitor.seek_certificate(*path.moved)
         self._since_passing += monitor.passed
         self._note_progress(residual)
@@ -93,8 +104,7 @@ class InteriorPointStage:
 
     def _is_far_and_well(self) -> bool:
         """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""
-        path, options = self._path, self.log.options
-        watched = options.callback or options.verbose or self.log.iterations >= options.max_iters
+        path, watched = self._path, self.monitor.is_watched or not self.log.steps_left
         well = path.length >= _SHORT_STEP and path.mu < _PROGRESS * self._least_mu
         far = self._residual_per_mu * path.mu > _OUT_OF_REACH * self.monitor.test.tol
         return well and far and not watched and self._steps - self._tested_at <= _MOST_UNTESTED
@@ -110,6 +120,7 @@ class InteriorPointStage:
         return math.inf
 
     def _note_progress(self, residual: float) -> None:
+        """Counts the steps in which neither the residual nor the smoothing has fallen."""
         mu = self._path.mu
         if mu > _WIDENED * self._mu:
             self._least_mu = self._least_residual = math.inf

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from ..linear import LinearMap
-from ..linear.submaps import is_mostly_dense, narrowing_work, rank_bound
-from ..problem.workspace import Workspace
-from ..resolvents import Box
-from ..resolvents.kinks import kinks_of
+from ...linear import LinearMap
+from ...linear.submaps import is_mostly_dense, narrowing_work, rank_bound
+from ...problem.workspace import Workspace
+from ...resolvents import Box
+from ...resolvents.kinks import kinks_of
 
 FIRST_SIZE = 100  # entries, below which a round costs no less
 
@@ -51,7 +51,7 @@ def applies(work: Workspace) -> bool:
 
 
 def _rows_allow(work: Workspace) -> bool:
-    """Rows may define a fit or add a side condition. A sparse system of constraints is factorised whole."""
+    """Whether the rows only define a fit or add a side condition. A sparse system of them is factorised whole."""
     problem = work.problem
     if work.m > _HALF * work.n:
         return False
@@ -96,14 +96,14 @@ class Outlook:
         self._worth_a_trial = work.symmetric and is_dense(work)
 
     def outgrew_rank(self, surveys: list[Survey]) -> bool:
-        """Then the support has some other cause, and the low rank makes the whole cheap to factorise."""
+        """Whether the set is far larger than a low rank can explain. The whole is then cheap to factorise."""
         if len(surveys) < 2 or not self._has_low_rank:
             return False
         last, most = surveys[-1], _OVERGROWN * (self.rank * self._width + surveys[0].moving)
         return last.size > most + (0 if last.moving == last.size else 2 * surveys[1].size)
 
     def _path_seconds(self) -> float:
-        """With rows, each round may need an interior path, so all of them get as long as one on the whole."""
+        """The seconds of an interior path on the whole, which bound the rounds if each may need its own."""
         return _PATH_STEPS * (self._work.n * (_PATH_ENTRY + _PATH_FLOP * self.rank**2) + _PATH_CALLS)
 
     def allowance(self, surveys: list[Survey]) -> float:

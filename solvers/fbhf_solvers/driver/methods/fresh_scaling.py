@@ -1,0 +1,49 @@
+"""Scales a curved model afresh and solves it again. At the start, a term may be nothing like it is at a solution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...problem.result import Start
+from ...problem.workspace import Workspace
+from ...runtime.arrays import Vector, peak
+from ...runtime.errors import ModelError
+from ..attempt import Attempt, Role
+from ..first_point import finite_point
+from .method import Method
+
+_MOST_STARTS = 4  # each is scaled where the last one ended
+_SETTLED = 0.5  # of the point's size: after a shorter move, scaling afresh would change little
+
+
+class FreshScaling(Method):
+    title = "one round in a fresh scaling"
+
+    @staticmethod
+    def applies(attempt: Attempt) -> bool:
+        return attempt.work.curved
+
+    def steps(self) -> Iterator[None]:
+        if self.work.nonlinear and self.attempt.start.x.any():
+            self._round_from(np.zeros(self.work.n))
+            yield
+        x = self.monitor.best.x
+        for _ in range(_MOST_STARTS):
+            before, x = x, self._round_from(x)
+            yield
+            if peak(x - before) <= _SETTLED * min(peak(x), peak(before)):
+                return
+
+    def _round_from(self, x: Vector) -> Vector:
+        """Runs one round of the schedule, scaled and started at x, and gives its best point."""
+        work = Workspace(self.work.problem)
+        try:
+            work.keep("scaling", work.scaling_at(finite_point(work, x), local=True))
+        except ModelError:
+            return x
+        task = replace(self.attempt.task, role=Role.HELPER, warm=False, rounds=1)
+        best = self.attempt.beside(work, Start(x, np.zeros(work.m)), task).solve().monitor.best
+        self.work.evaluations += work.evaluations
+        self.monitor.check(best, final=True)
+        return best.x

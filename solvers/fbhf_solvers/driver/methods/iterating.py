@@ -1,0 +1,118 @@
+"""What the methods with cheap steps share: step, test when it is worth it, let an accelerator propose."""
+
+import bisect
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...algorithm.conceptual import Iteration, Trial
+from ...runtime.arrays import Vector, peak
+from ...runtime.errors import NumericalError
+from ..attempt import Attempt
+from ..solve_log import Stage
+from .method import Method
+
+_OVERFLOW = 1e100  # beyond this, a square or two overflows
+_SPARE_SECONDS, _SPARE_STEPS = 3e-3, 20  # the most that goes into a safety margin
+_CLEAR_VIOLATION = 1e-3  # a negative cosine between A2's change and the move that rounding cannot explain
+_LEAST_FALL, _MOST_FALL = 0.8, 1e-2  # of ‖w‖ between tests: enough to matter, and not so much as to overshoot
+_CHECK_EVERY, _CHECK_SHARE = 20, 8  # steps, and one part in so many of those taken, however ‖w‖ behaves
+_LEAST_GAIN = 2.0  # a forecast is for at least this fall in the residual
+_LARGEST_EXPONENT = 50.0  # a longer forecast means never, and would overflow
+
+
+class Iterating(Method):
+    """Runs an `Iteration`, which a subclass sets up."""
+
+    iteration: Iteration
+
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt)
+        self.count = 0
+        self.exhausted = False
+        """Set when more steps would be of no use."""
+        self._check_below, self._check_by = math.inf, 0
+        self._least = math.inf
+        self._progress: list[tuple[int, float]] = []
+
+    @property
+    def stage(self) -> Stage:
+        return Stage(self.iteration.split.name)
+
+    def steps(self) -> Iterator[None]:
+        log, iteration, split, stage = self.log, self.iteration, self.iteration.split, self.stage
+        while not self.exhausted:
+            trial = iteration.step()
+            self.count += 1
+            log.count(stage, split.seconds)
+            if iteration.backtracks:
+                log.counts["backtracks"] += iteration.backtracks
+                iteration.backtracks = 0
+            self.observe(trial)
+            yield
+            self.propose(trial)
+
+    def observe(self, trial: Trial) -> None:
+        """Tests the step's point, if a test is due."""
+        if self.is_due(trial):
+            residual = self.check(trial)
+            if not (self.monitor.sharp or self.monitor.status):
+                self.monitor.call_back(residual, self.monitor.latest.x)
+            self.exhausted |= trial.normal == 0
+
+    def propose(self, trial: Trial) -> None:
+        """Overwrite `iteration.z`, the plain forward step, to accelerate."""
+
+    def is_due(self, trial: Trial) -> bool:
+        """Whether ‖w‖ has fallen far enough to be worth a full test, which costs a few steps."""
+        if trial.normal < self._least:
+            self._least = trial.normal
+        last = self.log.iterations >= self.log.options.max_iters
+        return trial.normal <= self._check_below or self.count >= self._check_by or last
+
+    def check(self, trial: Trial) -> float:
+        monitor, iteration = self.monitor, self.iteration
+        if not peak(iteration.z) < _OVERFLOW or np.isnan(iteration.z).any():
+            raise NumericalError("The iterates diverged.")
+        if (
+            trial.curvature < -_CLEAR_VIOLATION * math.sqrt(trial.change * trial.distance)
+            and not self.work.problem.monotone
+        ):
+            self.note_violation(iteration.previous, iteration.split.z_bar)
+        residual = monitor.check(iteration.split.candidate(), self.unsettled(trial))
+        goal = monitor.aim if monitor.passed else monitor.test.tol
+        self._check_below = (
+            trial.normal * min(_LEAST_FALL, max(goal / residual if residual else 1.0, _MOST_FALL)) ** 2
+        )
+        self._check_by = self.count + _CHECK_EVERY + self.count // _CHECK_SHARE
+        self._progress.append((self.count, self._least))
+        return residual
+
+    def unsettled(self, trial: Trial) -> float:
+        """What must vanish besides the problem's residuals."""
+        return 0.0
+
+    def note_violation(self, z: Vector, z_bar: Vector) -> None:
+        """Keeps two points that show the operator not to be monotone, for the advice after a failure."""
+        work = self.work
+        a, b = z[: work.n].clip(*work.g.bounds), z_bar[: work.n].copy()
+        if (work.operator(a) - work.operator(b)) @ (a - b) < 0:
+            self.log.violation = (a, b)
+
+    def spare_seconds(self) -> float:
+        return min(_SPARE_SECONDS, _SPARE_STEPS * self.iteration.split.seconds)
+
+    def forecast(self) -> float:
+        """Extrapolates the rate over the last half of the steps."""
+        if len(self._progress) < 2:
+            return math.inf
+        then, size = self._progress[max(0, bisect.bisect(self._progress, (self.count // 2, math.inf)) - 1)]
+        if not 0 < self._least < size or then == self.count:
+            return math.inf
+        fall = 0.5 * math.log(size / self._least)
+        digits = math.log(max(self.monitor.residual / self.monitor.test.tol, _LEAST_GAIN))
+        # It may go on falling geometrically, or only like a power of the step count: take the middle.
+        geometric = digits / fall * (1 - then / self.count)
+        power = math.expm1(min(digits / fall * math.log(self.count / then), _LARGEST_EXPONENT))
+        return math.sqrt(geometric * power) * self.spent
