@@ -16,6 +16,7 @@ from .attempt import Attempt, Role
 from .methods.apart import DistinctBlocks, LikeBlocks
 from .methods.certificate_search import LeastViolation, WrongSigns
 from .methods.cheap_steps import CheapSteps
+from .methods.factorised import Factorised
 from .methods.fresh_scaling import FreshScaling
 from .methods.interior_point import InteriorPoint
 from .methods.lemke import Lemke
@@ -94,6 +95,7 @@ MAIN = (
     Row(WarmNewton, (warm,)),
     Row(CheapSteps, races=True, repeats=True),
     Row(WorkingSetsAgain),
+    Row(Factorised, (splitting,), races=True),
     Row(Multipliers, (auto,)),
     Row(MultipliersAlone, (splitting,)),
     Row(InteriorPoint, (auto,)),

@@ -48,7 +48,11 @@ class _Metric:
         self.coupling = min(1.0 if problem.K.explicit else math.inf, norm(problem.K, dual, primal))
 
 
-def _rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
+def extrapolation_seconds(size: int) -> float:
+    return _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * size
+
+
+def rebalanced(weight: float, first: float, primal_move: float, dual_move: float) -> float:
     """Moves the weight between primal and dual steps halfway, in logarithms, to the ratio of the distances moved."""
     if not (0 < primal_move < math.inf and 0 < dual_move < math.inf):
         return weight
@@ -84,7 +88,7 @@ class FirstOrder(Iterating):
         plain = self._split.seconds
         self._seconds = {
             False: plain,
-            True: plain + _EXTRAPOLATION_SECONDS + _EXTRAPOLATION_SECONDS_EACH * z.size,
+            True: plain + extrapolation_seconds(z.size),
         }
         # On long vectors with a cheap operator, extrapolation would cost more than the step.
         too_costly = self._triangular and self._seconds[True] > max(
@@ -173,7 +177,7 @@ class FirstOrder(Iterating):
         if self._two_sided:
             moved = (iteration.z - self._anchor) ** 2 / self._metric.steps
             primal, dual = (math.sqrt(moved @ side) for side in (~self._dual_side, self._dual_side))
-            self._weight = _rebalanced(self._weight, self._first_weight, primal, dual)
+            self._weight = rebalanced(self._weight, self._first_weight, primal, dual)
             self.work.keep("weight", self._weight)
             self._set_steps()
         elif not self.work.matrix.explicit:
