@@ -13,6 +13,7 @@ from ...expressions.exponents import exponent
 from ...expressions.printing import name_of
 from ...expressions.values import dense, numbers_in, numeric
 from ...expressions.walking import postorder
+from .arithmetic import flattened
 from .node_sums import Sized, evaluated
 from .parametric import Live, Parametric, Recording, lift, same
 
@@ -94,7 +95,7 @@ class Constants:
 
     def flat(self, root: Any) -> Live:
         """The value as a vector in Fortran order."""
-        return lift(lambda value: dense(value).ravel(order="F"), self.of(root))
+        return flattened(self.of(root))
 
     def _value(self, node: Any) -> Sized:
         if type(node) is cp.Constant:

@@ -1,6 +1,5 @@
 """From an affine expression to its linear map and offset."""
 
-import operator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,12 +18,14 @@ from ...expressions.printing import name_of
 from ...expressions.values import dense, numeric
 from ...expressions.walking import postorder
 from .affine_rules import linear_rule, product_rule
+from .arithmetic import flattened, joined, picked, product, total
 from .constants import Constants
 from .entries import Entries
 from .layout import Layout
+from .meanings import Arithmetic
 from .node_sums import Sized, evaluated, matmul
-from .parametric import Live, joined, lift, now
-from .rounding import ROUNDING, add, group_sums
+from .parametric import Live, lift, now
+from .rounding import ROUNDING, group_sums
 from .scalars import ScalarSum, scalar_sum
 
 
@@ -48,34 +49,38 @@ class Form:
     def stack(forms: list["Form"]) -> "Form":
         if len(forms) == 1:
             return forms[0]
-        return Form(lift(Entries.stack, *[form.entries for form in forms]), joined([f.offset for f in forms]))
+        entries = lift(Entries.stack, *[form.entries for form in forms], meaning=Arithmetic.JOIN)
+        return Form(entries, joined([form.offset for form in forms]))
 
     @staticmethod
     def constant(offset: Live) -> "Form":
         return Form(Entries.zero(now(offset).size), offset)
 
     def take(self, rows: Live) -> "Form":
-        return Form(lift(Entries.take, self.entries, rows), lift(operator.getitem, self.offset, rows))
+        entries = lift(Entries.take, self.entries, rows, meaning=Arithmetic.PICK)
+        return Form(entries, picked(self.offset, rows))
 
     def scaled(self, weights: Live) -> "Form":
-        return Form(lift(Entries.scaled, self.entries, weights), lift(operator.mul, self.offset, weights))
+        entries = lift(Entries.scaled, self.entries, weights, meaning=Arithmetic.MULTIPLY)
+        return Form(entries, product(self.offset, weights))
 
     def shifted(self, shift: Live) -> "Form":
-        return Form(self.entries, lift(add, self.offset, shift))
+        return Form(self.entries, total(self.offset, shift))
 
     def summed(self, targets: Indices, count: int) -> "Form":
-        offset = lift(lambda values: group_sums(targets, values, np.abs(values), count)[0], self.offset)
-        return Form(lift(Entries.summed, self.entries, targets, count), offset)
+        entries = lift(Entries.summed, self.entries, targets, count, meaning=Arithmetic.SUM_GROUPS)
+        return Form(entries, lift(_summed, self.offset, targets, count, meaning=Arithmetic.SUM_GROUPS))
 
     def times(self, matrix: Live) -> "Form":
-        return Form(lift(Entries.times, self.entries, matrix), lift(matmul, matrix, self.offset))
+        entries = lift(Entries.times, self.entries, matrix, meaning=Arithmetic.APPLY_MATRIX)
+        return Form(entries, lift(_times, self.offset, matrix, meaning=Arithmetic.APPLY_MATRIX))
 
     def __neg__(self) -> "Form":
         return self.scaled(-1.0)
 
     def __add__(self, other: "Form") -> "Form":
-        entries = lift(Entries.total, self.entries, other.entries)
-        return Form(entries, lift(add, self.offset, other.offset))
+        entries = lift(Entries.total, self.entries, other.entries, meaning=Arithmetic.ADD)
+        return Form(entries, total(self.offset, other.offset))
 
     def affine(self, width: int) -> Affine:
         """At the parameters' current values."""
@@ -108,7 +113,7 @@ class Extractor:
                 entries, (offset, self._offset_sizes[id(node)]) = self._part(node)
             self._parts[id(node)] = (entries, offset) if node.args else self._variable(node)
         entries, offset = self._parts[id(root)]
-        return Form(entries, np.zeros(root.size) if offset is None else lift(_flattened, offset))
+        return Form(entries, np.zeros(root.size) if offset is None else flattened(offset))
 
     def _entries_of(self, variable: cp.Variable) -> Entries:
         if id(variable) not in self._parts:
@@ -163,8 +168,12 @@ def _scalar_offset(found: ScalarSum, *values: Any) -> Vector:
     return np.array([0.0 if abs(offset) < ROUNDING * size else offset])
 
 
-def _flattened(offset: Any) -> Vector:
-    return offset.ravel(order="F")
+def _summed(offset: Vector, targets: Indices, count: int) -> Vector:
+    return group_sums(targets, offset, np.abs(offset), count)[0]
+
+
+def _times(offset: Vector, matrix: Any) -> Vector:
+    return matmul(matrix, offset)
 
 
 def _total(shape: tuple[int, ...], *offsets: Any) -> Vector:

@@ -5,9 +5,11 @@ The compiler does its arithmetic through `lift`. With plain inputs that is an or
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from .meanings import Arithmetic, Choice
 
 Live = Any
 """A plain value, or a `Parametric` that holds one."""
@@ -20,13 +22,24 @@ class Parametric:
         self.recording, self.value, self.changed = recording, value, 0
 
 
+class Call(NamedTuple):
+    """One recorded `function(*inputs)`."""
+
+    result: Parametric | None
+    """None for a decision."""
+    function: Callable[..., Any]
+    inputs: tuple[Live, ...]
+    sources: list[Parametric]
+    """The inputs that follow the parameters."""
+    meaning: Arithmetic | Choice | None
+    decision: Any = None
+
+
 class Recording:
     """The recorded calls, in the order in which they were made."""
 
     def __init__(self) -> None:
-        self.calls: list[
-            tuple[Parametric | None, Callable[..., Any], tuple[Live, ...], list[Parametric], Any]
-        ] = []
+        self.calls: list[Call] = []
         self._round = 0
 
     def replay(self, values: dict[Parametric, Any]) -> bool:
@@ -34,7 +47,7 @@ class Recording:
         self._round = this = self._round + 1
         for source, value in values.items():
             source.value, source.changed = value, this
-        for result, function, inputs, sources, decision in self.calls:
+        for result, function, inputs, sources, _, decision in self.calls:
             for source in sources:
                 if source.changed == this:
                     break
@@ -63,27 +76,23 @@ def is_live(item: Live) -> bool:
     return type(item) is Parametric
 
 
-def lift(function: Callable[..., Any], *inputs: Live) -> Live:
-    """`function(*inputs)`, kept up to date. `function` must not change its inputs."""
+def lift(function: Callable[..., Any], *inputs: Live, meaning: Arithmetic | None = None) -> Live:
+    """Computes `function(*inputs)`, and keeps it up to date. `function` must not change its inputs.
+
+    A call with a `meaning` has an exact derivative. Any other is differenced, which is slower.
+    """
     sources = [item for item in inputs if type(item) is Parametric]
     if not sources:
         return function(*inputs)
     result = Parametric(sources[0].recording, function(*map(now, inputs)))
-    result.recording.calls.append((result, function, inputs, sources, None))
+    result.recording.calls.append(Call(result, function, inputs, sources, meaning))
     return result
 
 
-def decide(function: Callable[..., Any], *inputs: Live) -> Any:
-    """A plain value on which structure may rest: the model is compiled again if it ever changes."""
+def decide(function: Callable[..., Any], *inputs: Live, meaning: Choice | None = None) -> Any:
+    """Computes a plain value that the compiler may branch on. The model is compiled again if it ever changes."""
     decision = function(*map(now, inputs))
     sources = [item for item in inputs if type(item) is Parametric]
     if sources:
-        sources[0].recording.calls.append((None, function, inputs, sources, decision))
+        sources[0].recording.calls.append(Call(None, function, inputs, sources, meaning, decision))
     return decision
-
-
-def joined(parts: list[Live]) -> Live:
-    """Vectors end to end."""
-    if len(parts) <= 1:
-        return parts[0] if parts else np.zeros(0)
-    return lift(lambda *vectors: np.concatenate(vectors), *parts)

@@ -1,6 +1,5 @@
 """Rearrangements of an atom's argument into the order that its resolvent expects."""
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.selections import positions
 from ..affine.affine_rules import reduced_axes
+from ..affine.arithmetic import picked
 from ..affine.extraction import Form
 from ..affine.layout import svec_entries
-from ..affine.parametric import Live, lift, now
+from ..affine.parametric import Live, now
 
 _BEYOND_CACHE = 100_000  # rows
 _FAR = 8  # entries of x: a cache line
@@ -48,7 +48,7 @@ def in_memory_order(form: Form, weights: Live) -> tuple[Form, Live]:
         return form, weights
     order = np.argsort(first, kind="stable")
     rows = np.arange(form.size).reshape(groups, -1)[order].ravel()
-    return form.take(rows), lift(operator.getitem, weights, order)
+    return form.take(rows), picked(weights, order)
 
 
 def interleaved(forms: list[Form], groups: int) -> Form:

@@ -11,6 +11,7 @@ from ...expressions.cvxpy_internals import atoms, hidden_arguments
 from ...expressions.degree import is_linear_atom
 from ...expressions.walking import postorder
 from ..affine.extraction import Extractor, Form
+from ..affine.meanings import Choice
 from ..affine.parametric import Live, decide, is_live
 
 _LONGEST_DENSE_CUMSUM = 100
@@ -95,7 +96,7 @@ class Reader:
             return sign * result, constraints
         # These canonicalisers copy their parameters' values, so a new value needs a new compilation.
         for constant in hidden_arguments(node) if type(node) in (cp.perspective, atoms.SuppFuncAtom) else ():
-            decide(lambda value: value, self.extractor.constants.of(constant))
+            decide(lambda value: value, self.extractor.constants.of(constant), meaning=Choice.COPY_INTO_CONES)
         return in_cones(node, arguments)
 
 

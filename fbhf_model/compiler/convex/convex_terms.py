@@ -11,8 +11,10 @@ from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
+from ..affine.arithmetic import joined
 from ..affine.extraction import Form
-from ..affine.parametric import Live, joined, lift, now
+from ..affine.meanings import Arithmetic
+from ..affine.parametric import Live, lift, now
 from .kinds import Kind
 
 
@@ -89,7 +91,8 @@ def merged(pieces: Sequence[Piece]) -> tuple[Form, list[Live]]:
     """One form and one set of data for them all, checked to be finite."""
     form = Form.stack([piece.form for piece in pieces])
     data = [joined(list(column)) for column in zip(*(piece.data for piece in pieces))]
-    return Form(form.entries, lift(_finite, form.offset, pieces)), [lift(_finite, d, pieces) for d in data]
+    offset, *data = (lift(_finite, part, pieces, meaning=Arithmetic.KEEP) for part in (form.offset, *data))
+    return Form(form.entries, offset), data
 
 
 def _is_finite(values: Any) -> bool:

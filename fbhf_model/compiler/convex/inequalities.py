@@ -17,7 +17,9 @@ from ...expressions.atoms import root_of_half
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.exponents import exponent
 from ..affine.affine_rules import output_of_entries
+from ..affine.arithmetic import product
 from ..affine.extraction import Form
+from ..affine.meanings import Arithmetic
 from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
 from .arrangement import broadcast, grouped
@@ -152,8 +154,8 @@ class Inequalities:
             if kind is atoms.AddExpression:
                 rest += [(other, factor) for other in others]
             else:
-                combine = operator.truediv if kind is atoms.DivExpression else operator.mul
-                factor = lift(combine, factor, reader.flat(others[0]) if others else -1.0)
+                combine = partial(lift, operator.truediv) if kind is atoms.DivExpression else product
+                factor = combine(factor, reader.flat(others[0]) if others else -1.0)
             node = next(arg for arg in node.args if not is_affine(arg))
         magnitude = lift(np.abs, factor)
         if not _is_radius(magnitude):
@@ -170,7 +172,7 @@ class Inequalities:
         is_affine = reader.extractor.survey.is_affine
         # An epigraph's level shares one size with the atom's argument, so the constraint's unit is divided out.
         unit = decide(_unit_of, *(weights for node, weights, _ in terms if not is_affine(node)))
-        terms = [(node, lift(operator.mul, weights, 1 / unit), rest) for node, weights, rest in terms]
+        terms = [(node, product(weights, 1 / unit), rest) for node, weights, rest in terms]
         nonlinear = [term for term in terms if not is_affine(term[0])]
         affine = [term for term in terms if is_affine(term[0])]
         fixed = all(reader.is_constant(node) for node, _, _ in affine)
@@ -193,7 +195,8 @@ class Inequalities:
         if not _is_radius(level) or any(piece.form.size > _LARGEST_FACTORED for piece in found.quadratic):
             return None
         forms = [use.form.scaled(lift(np.sqrt, use.data[0])) for use in found.smooth]
-        forms += [piece.form.times(lift(root_of_half, piece.data[0])) for piece in found.quadratic]
+        for piece in found.quadratic:
+            forms.append(piece.form.times(lift(root_of_half, piece.data[0], meaning=Arithmetic.ROOT_OF_HALF)))
         form, radius = Form.stack(forms), lift(np.sqrt, level)
         use = self._parts.add_use(kinds.L2_BALL, form, self._reader.origin, np.array([form.size]), radius)
         return use, lambda y: np.linalg.norm(y) / (2 * now(radius))

@@ -1,6 +1,5 @@
 """Decides which resolvents act directly on x and which on rows of Kx + b, and maps multipliers back."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,10 @@ from fbhf_solvers.problem.result import INFEASIBLE, Outcome
 from fbhf_solvers.resolvents import Box, PiecewiseLinear, Shifted
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ..affine.arithmetic import joined, picked
 from ..affine.entries import Entries
 from ..affine.extraction import Form
-from ..affine.parametric import Live, decide, is_live, joined, lift, now
+from ..affine.parametric import Live, decide, is_live, lift, now
 from . import kinds
 from .convex_terms import Dual, Parts, Rows, Use, batches, merged
 from .kinds import Claim
@@ -88,7 +88,7 @@ class Placement:
             self._taken[columns] = True
 
     def _bounds(self, columns: Indices) -> list[Live]:
-        return [lift(operator.getitem, side, columns) for side in (self.linear.lower, self.linear.upper)]
+        return [picked(side, columns) for side in (self.linear.lower, self.linear.upper)]
 
     def _implies_bounds(self, use: Use, columns: Indices, scale: Vector) -> bool:
         def implied(lower: Vector, upper: Vector, offset: Vector) -> bool:

@@ -1,6 +1,5 @@
 """Linear rows that become one exact projection, in place of multipliers."""
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from fbhf_solvers.resolvents.polyhedron import has_proxsuite
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.errors import ModelError
+from ..affine.arithmetic import picked
 from ..affine.entries import Entries
 from ..affine.extraction import Form
 from ..affine.parametric import decide, lift, now
@@ -56,7 +56,7 @@ def project(rows: Sequence[Rows], parts: Parts, width: int) -> None:
             f"{name} has {form.size} rows on {columns.size} entries, too many for project=True. Leave it out."
         )
     matrix = lift(lambda A: (A @ LinearMap.selection(columns, width).T).toarray()[finite], linear)
-    data = matrix, lift(operator.getitem, form.offset, finite), equality[finite]
+    data = matrix, picked(form.offset, finite), equality[finite]
     if columns.size and finite.any() and decide(_has_a_point, *data):
         taken = set(rows)
         parts.rows[:] = [piece for piece in parts.rows if piece not in taken]

@@ -18,7 +18,9 @@ from fbhf_solvers import resolvents
 from ...expressions.cones import on_whole_line
 from ...expressions.cvxpy_internals import atoms
 from ..affine.affine_rules import output_of_entries
+from ..affine.arithmetic import negated, picked, product
 from ..affine.extraction import Form
+from ..affine.meanings import Arithmetic, Choice
 from ..affine.parametric import Live, decide, lift
 from . import kinds
 from .arrangement import broadcast, grouped, in_memory_order, interleaved, svec
@@ -45,7 +47,7 @@ class Site:
         return broadcast(self.reader.form(expression), expression.shape, self.node.shape)
 
     def weights_by_argument_entry(self) -> Live:
-        return lift(operator.getitem, self.weights, output_of_entries(self.node))
+        return picked(self.weights, output_of_entries(self.node))
 
     def add_linear(self, form: Form, weights: Live) -> None:
         self.parts.linear.append(Piece(form, self.origin, (weights,)))
@@ -60,16 +62,12 @@ class Site:
 
     def add_separable(self, kind: Kind, form: Form, weights: Live) -> bool:
         """Entries with no weight keep only their domain."""
-        unused = decide(np.equal, weights, 0)
+        unused = decide(np.equal, weights, 0, meaning=Choice.DROP_ZERO_WEIGHTS)
         if unused.any():
             if kind.claim is Claim.NONNEGATIVE:
                 self.parts.add_rows(-form.take(np.flatnonzero(unused)), self.origin)
-            form, weights = form.take(np.flatnonzero(~unused)), lift(operator.getitem, weights, ~unused)
+            form, weights = form.take(np.flatnonzero(~unused)), picked(weights, ~unused)
         return not form.size or self.add_prox(kind, form, weights)
-
-
-def _negated(values: Live) -> Live:
-    return lift(operator.neg, values)
 
 
 def _positive(values: Live) -> bool:
@@ -86,7 +84,7 @@ def _quad_over_lin(site: Site) -> bool:
 
 def _quad_form(site: Site) -> bool:
     matrix = site.reader.extractor.constants.of(site.node.args[1])
-    hessian = lift(lambda P, weight: (P + P.T) * weight[0], matrix, site.weights)
+    hessian = lift(lambda P, weight: (P + P.T) * weight[0], matrix, site.weights, meaning=Arithmetic.HESSIAN)
     site.parts.quadratic.append(Piece(site.argument(), site.origin, (hessian,)))
     return True
 
@@ -117,11 +115,11 @@ def _exp(site: Site) -> bool:
 
 
 def _log(shift: float, site: Site) -> bool:
-    return site.add_separable(kinds.NEG_LOG, site.argument().shifted(shift), _negated(site.weights))
+    return site.add_separable(kinds.NEG_LOG, site.argument().shifted(shift), negated(site.weights))
 
 
 def _entr(site: Site) -> bool:
-    return site.add_separable(kinds.NEG_ENTROPY, site.argument(), _negated(site.weights))
+    return site.add_separable(kinds.NEG_ENTROPY, site.argument(), negated(site.weights))
 
 
 def _relative_entropy(site: Site) -> bool:
@@ -135,7 +133,7 @@ def _relative_entropy(site: Site) -> bool:
         site.add_separable(kinds.NEG_ENTROPY, u, site.weights)
     elif fixed[0] and decide(lambda c: bool((c >= 0).all()), u.offset):
         site.add_linear(u, lift(lambda w, c: w * np.log(np.where(c > 0, c, 1)), site.weights, u.offset))
-        site.add_separable(kinds.NEG_LOG, v, lift(operator.mul, site.weights, u.offset))
+        site.add_separable(kinds.NEG_LOG, v, product(site.weights, u.offset))
     else:
         return False
     if type(site.node) is cp.kl_div:
@@ -146,7 +144,7 @@ def _relative_entropy(site: Site) -> bool:
 def _abs(site: Site) -> bool:
     weights = site.weights if type(site.node) is cp.abs else site.weights_by_argument_entry()
     form, weights = in_memory_order(site.argument(), weights)
-    return site.add_prox(kinds.KINKED, form, _negated(weights), weights)
+    return site.add_prox(kinds.KINKED, form, negated(weights), weights)
 
 
 def _norm2(site: Site) -> bool:
@@ -209,7 +207,7 @@ def _lambda_max(site: Site) -> bool:
 
 
 def _log_det(site: Site) -> bool:
-    shape, weights = site.node.args[0].shape, _negated(site.weights)
+    shape, weights = site.node.args[0].shape, negated(site.weights)
     if len(shape) != 2 or not _positive(weights):
         return False
     kind = kinds.spectral(resolvents.NegLogDet, shape[0], Claim.OVER_BOUNDS)

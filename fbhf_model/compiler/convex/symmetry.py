@@ -14,6 +14,7 @@ from fbhf_solvers.runtime.arrays import Vector
 from ...expressions.selections import positions
 from ..affine.entries import FIRST_SOURCE, Entries
 from ..affine.extraction import Form
+from ..affine.meanings import Arithmetic
 from ..affine.parametric import lift
 from ..affine.rounding import without_noise
 
@@ -25,7 +26,8 @@ def skew_part(form: Form, shape: tuple[int, ...]) -> Form:
     rows, columns = np.triu_indices(shape[-1], 1)
     above, below = (positions(shape)[..., i, j].ravel() for i, j in ((rows, columns), (columns, rows)))
     skew = form.take(above) + -form.take(below)
-    return Form(lift(_true_entries, skew.entries, form.entries), lift(_true_offset, skew.offset, form.offset))
+    entries = lift(_true_entries, skew.entries, form.entries, meaning=Arithmetic.KEEP)
+    return Form(entries, lift(_true_offset, skew.offset, form.offset, meaning=Arithmetic.KEEP))
 
 
 def kept_symmetric(constraint: Any) -> cp.Expression | None:

@@ -1,6 +1,5 @@
 """Takes a scalar expression apart into a weighted sum of affine expressions and nonlinear atoms."""
 
-import operator
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -13,10 +12,10 @@ from fbhf_solvers.runtime.arrays import Vector
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.walking import postorder
 from ..affine.affine_rules import linear_rule, output_of_entries, product_rule
+from ..affine.arithmetic import negated, picked, total
 from ..affine.entries import Entries
 from ..affine.extraction import Extractor
 from ..affine.parametric import Live, lift
-from ..affine.rounding import add
 
 
 def weighted_terms(
@@ -37,7 +36,7 @@ def weighted_terms(
     found = []
     for node in reversed(list(postorder(root, below=weighted_arguments))):
         own, origin = shares.pop(id(node)), origins[id(node)]
-        weights = own[0] if len(own) == 1 else lift(add, *own)
+        weights = own[0] if len(own) == 1 else total(*own)
         arguments = weighted_arguments(node)
         if not arguments:
             found.append((node, weights, origin))
@@ -55,9 +54,9 @@ def _passed_down(node: Any, weights: Live, extractor: Extractor) -> list[Live]:
     if kind is atoms.AddExpression and all(arg.size == size for arg in node.args):
         return [weights] * len(node.args)
     if kind is atoms.NegExpression:
-        return [lift(operator.neg, weights)]
+        return [negated(weights)]
     if kind is cp.Sum:
-        return [lift(operator.getitem, weights, output_of_entries(node))]
+        return [picked(weights, output_of_entries(node))]
     inputs, spans, width = [], [], 0
     for arg in node.args:
         if product_rule(kind) and extractor.survey.is_constant(arg):
@@ -67,7 +66,7 @@ def _passed_down(node: Any, weights: Live, extractor: Extractor) -> list[Live]:
             spans.append(slice(width, width + arg.size))
             width += arg.size
     adjoint = lift(partial(_adjoint, node, width), weights, *inputs)
-    return [lift(operator.getitem, adjoint, span) for span in spans]
+    return [picked(adjoint, span) for span in spans]
 
 
 def _adjoint(node: Any, width: int, weights: Vector, *inputs: Any) -> Vector:

@@ -36,7 +36,7 @@ class Program:
     """Lowers one cone program, again and again as its data change."""
 
     def __init__(self) -> None:
-        self._parts: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._parts: dict[Callable[..., Any], tuple[tuple[Any, ...], Any]] = {}
 
     def lower(self, data: ConeData) -> Lowered:
         size, count = data.c.size, data.linear_rows
@@ -59,9 +59,9 @@ class Program:
 
     def _part(self, build: Callable[..., Any], *inputs: Any) -> Any:
         """`build(*inputs)`, or the last result if the inputs are equal to the last ones."""
-        last = self._parts.get(build.__name__)
+        last = self._parts.get(build)
         if last is None or not all(map(_equal, last[0], inputs)):
-            last = self._parts[build.__name__] = (inputs, build(*inputs))
+            last = self._parts[build] = (inputs, build(*inputs))
         return last[1]
 
 

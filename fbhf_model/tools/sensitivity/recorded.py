@@ -1,10 +1,9 @@
-"""The compiler's recorded arithmetic as vertices of a graph.
+"""Differentiates the arithmetic that the compiler recorded, by turning it into vertices of a graph.
 
 The record leads from expressions to the matrices and data of each convex term. A matrix becomes the vertex of its
-product with the point.
+product with the point. A call that states its meaning has an exact rule in `RULES`, and any other is differenced.
 """
 
-import inspect
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 
 from ...compiler.affine.entries import Entries
 from ...compiler.affine.extraction import Form
+from ...compiler.affine.meanings import Arithmetic
 from ...compiler.affine.parametric import Live, is_live
 from ...expressions.values import dense
 from .atom_slopes import checked_slope
@@ -23,6 +23,8 @@ from .trees import Leaves, Trees, root, with_mirror
 
 
 class Recorded:
+    """Makes the vertex of each recorded value once, when it is first asked for."""
+
     def __init__(self, snapshot: Snapshot, graph: Graph, leaves: Leaves, point: Vertex) -> None:
         self._snapshot, self._graph = snapshot, graph
         self._at_point, self._at_origin = (
@@ -50,13 +52,13 @@ class Recorded:
             if type(snapshot.value(item)) is not Entries:
                 return offset
             return graph.flattened(graph.total([self._at_point.vertex(node), graph.negated(offset)]))
-        function, inputs = snapshot.calls[item]
-        if (rule := _RULES.get(getattr(function, "__qualname__", ""))) is not None:
-            return rule(graph, self.vertex, function, *inputs)
-        return self.call(function, inputs)
+        call = snapshot.calls[item]
+        if isinstance(call.meaning, Arithmetic):
+            return RULES[call.meaning](graph, self.vertex, *call.inputs)
+        return self.call(call.function, call.inputs)
 
-    def call(self, function: Callable[..., Any], inputs: Any, *fixed: Any) -> Vertex:
-        """Any function of recorded arrays, or of objects that were made from them, and then of `fixed`."""
+    def call(self, function: Callable[..., Any], inputs: Any) -> Vertex:
+        """Differences any function of recorded arrays, or of objects that were made from them."""
         snapshot, arrays = self._snapshot, []
 
         def rebuilder(item: Live) -> Callable[[Any], Any]:
@@ -66,13 +68,14 @@ class Recorded:
             if hasattr(value, "shape") or np.isscalar(value):
                 arrays.append(item)
                 return operator.itemgetter(len(arrays) - 1)
-            make, parts = snapshot.calls[item][0], [rebuilder(part) for part in snapshot.calls[item][1]]
-            return lambda values: make(*[part(values) for part in parts])
+            call = snapshot.calls[item]
+            parts = [rebuilder(part) for part in call.inputs]
+            return lambda values: call.function(*[part(values) for part in parts])
 
         parts = [rebuilder(item) for item in inputs]
 
         def of_arrays(*values: Any) -> Any:
-            return function(*[part(values) for part in parts], *fixed)
+            return function(*[part(values) for part in parts])
 
         values = [dense(snapshot.value(item)) for item in arrays]
         vertices = [self.vertex(item) for item in arrays]
@@ -83,48 +86,32 @@ class Recorded:
         return self._graph.sloped(dense(of_arrays(*values)), vertices, slope)
 
 
-def _picked(graph: Graph, vertex: Any, _: Any, whole: Live, key: Any) -> Vertex:
+def _picked(graph: Graph, vertex: Any, whole: Live, key: Any) -> Vertex:
     entries = np.arange(vertex(whole).value.size)[key]
     return graph.picked(vertex(whole), entries, entries.shape)
 
 
-def _summed(graph: Graph, vertex: Any, _: Any, whole: Live, targets: Any, count: int) -> Vertex:
+def _summed(graph: Graph, vertex: Any, whole: Live, targets: Any, count: int) -> Vertex:
     return graph.linear(
         vertex(whole), lambda v: np.bincount(targets, v, count), lambda weights: weights[targets]
     )
 
 
-def _offset_summed(graph: Graph, vertex: Any, function: Any, whole: Live) -> Vertex:
-    return _summed(graph, vertex, None, whole, **inspect.getclosurevars(function).nonlocals)
-
-
-def _hessian(graph: Graph, vertex: Any, _: Any, matrix: Live, weight: Live) -> Vertex:
+def _hessian(graph: Graph, vertex: Any, matrix: Live, weight: Live) -> Vertex:
     return graph.product(MULTIPLY, with_mirror(graph, vertex(matrix)), vertex(weight))
 
 
-def _each(*names: str, rule: Any) -> dict[str, Any]:
-    return dict.fromkeys(names, rule)
-
-
-# By the recorded function's name. Any other function of arrays is differenced, which is only slower.
-_RULES: dict[str, Callable[..., Vertex]] = {
-    **_each("Entries.take", "getitem", rule=_picked),
-    **_each(
-        "Entries.scaled", "mul", rule=lambda g, vertex, _, a, b: g.product(MULTIPLY, vertex(a), vertex(b))
-    ),
-    **_each("Entries.total", "add", rule=lambda g, vertex, _, *parts: g.total([*map(vertex, parts)])),
-    **_each(
-        "Entries.stack", "joined.<locals>.<lambda>", rule=lambda g, vertex, _, *p: g.joined([*map(vertex, p)])
-    ),
-    **_each(
-        "_flattened", "Constants.flat.<locals>.<lambda>", rule=lambda g, vertex, _, a: g.flattened(vertex(a))
-    ),
-    "Entries.times": lambda graph, vertex, _, a, matrix: graph.product(MATMUL, vertex(matrix), vertex(a)),
-    "matmul": lambda graph, vertex, _, matrix, a: graph.product(MATMUL, vertex(matrix), vertex(a)),
-    "neg": lambda graph, vertex, _, a: graph.negated(vertex(a)),
-    **_each("_finite", "_true_entries", "_true_offset", rule=lambda graph, vertex, _, a, other: vertex(a)),
-    "Entries.summed": _summed,
-    "Form.summed.<locals>.<lambda>": _offset_summed,
-    "_quad_form.<locals>.<lambda>": _hessian,
-    "root_of_half": lambda graph, vertex, _, hessian: root(graph, vertex(hessian)),
+RULES: dict[Arithmetic, Callable[..., Vertex]] = {
+    Arithmetic.PICK: _picked,
+    Arithmetic.MULTIPLY: lambda graph, vertex, a, b: graph.product(MULTIPLY, vertex(a), vertex(b)),
+    Arithmetic.ADD: lambda graph, vertex, *terms: graph.total([*map(vertex, terms)]),
+    Arithmetic.NEGATE: lambda graph, vertex, a: graph.negated(vertex(a)),
+    Arithmetic.JOIN: lambda graph, vertex, *parts: graph.joined([*map(vertex, parts)]),
+    Arithmetic.FLATTEN: lambda graph, vertex, a: graph.flattened(vertex(a)),
+    Arithmetic.APPLY_MATRIX: lambda graph, vertex, a, M: graph.product(MATMUL, vertex(M), vertex(a)),
+    Arithmetic.SUM_GROUPS: _summed,
+    Arithmetic.KEEP: lambda graph, vertex, a, _: vertex(a),
+    Arithmetic.HESSIAN: _hessian,
+    Arithmetic.ROOT_OF_HALF: lambda graph, vertex, hessian: root(graph, vertex(hessian)),
 }
+"""Each takes the graph, the function that gives an input's vertex, and the call's inputs."""

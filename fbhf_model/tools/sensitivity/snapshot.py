@@ -4,7 +4,7 @@ Every constraint and nonsmooth term has rows here, wherever the compiler placed 
 This is the one module that reads the compiler's and the session's private state.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -23,7 +23,8 @@ from fbhf_solvers.resolvents.resolvent import Resolvent
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.affine.entries import Entries
-from ...compiler.affine.parametric import Live, is_live, now
+from ...compiler.affine.meanings import Choice
+from ...compiler.affine.parametric import Call, Live, is_live, now
 from ...compiler.compiled import Compiled
 from ...compiler.convex.convex_terms import Piece, Use, batches, label_of_all
 from ...expressions.cvxpy_internals import stored_value
@@ -82,9 +83,9 @@ class Snapshot:
         return self._values[item] if is_live(item) else item
 
     @cached_property
-    def calls(self) -> dict[Any, tuple[Callable[..., Any], tuple[Live, ...]]]:
-        """The function and the inputs behind each recorded value."""
-        return {result: (function, inputs) for result, function, inputs, *_ in self._record}
+    def calls(self) -> dict[Any, Call]:
+        """The call that gave each recorded value."""
+        return {call.result: call for call in self._record}
 
     @cached_property
     def expressions(self) -> dict[Any, cp.Expression]:
@@ -103,24 +104,30 @@ class Snapshot:
     @cached_property
     def built_in(self) -> set[cp.Parameter]:
         """The parameters whose values were copied into cones."""
-        return self._behind(lambda function, _: "_in_cones" in getattr(function, "__qualname__", ""))
+        return self._behind(
+            source for call in self._choices(Choice.COPY_INTO_CONES) for source in call.sources
+        )
 
     @cached_property
     def zero_weights(self) -> set[cp.Parameter]:
         """The parameters for whose values the compiler dropped a term."""
-        return self._behind(lambda function, decision: function is np.equal and decision.any())
+        dropped = [call for call in self._choices(Choice.DROP_ZERO_WEIGHTS) if call.decision.any()]
+        return self._behind(source for call in dropped for source in call.sources)
 
     def name_of(self, item: Live) -> str:
-        """For a message about a recorded value."""
-        names = sorted(parameter.name() for parameter in self._behind(lambda *_: False, item))
+        """Describes a recorded value by its parameters, for a message."""
+        names = sorted(parameter.name() for parameter in self._behind([item]))
         return f"The term that holds {', '.join(names)}"
 
-    def _behind(self, test: Callable[[Any, Any], bool], *items: Live) -> set[cp.Parameter]:
-        """The parameters behind these recorded values, and behind the compiler's decisions that pass the test."""
+    def _choices(self, meaning: Choice) -> list[Call]:
+        return [call for call in self._record if call.meaning is meaning]
+
+    def _behind(self, items: Iterable[Live]) -> set[cp.Parameter]:
+        """The parameters on which these recorded values depend."""
         behind = set(items)
-        for result, function, _, sources, decision in reversed(self._record):
-            if result in behind or (result is None and test(function, decision)):
-                behind.update(sources)
+        for call in reversed(self._record):
+            if call.result in behind:
+                behind.update(call.sources)
         return {parameter for parameter, source in self._sources.items() if source in behind}
 
     @contextmanager
@@ -133,7 +140,7 @@ class Snapshot:
             moved = set() if parameter is None else {self._sources[parameter]}
             for source in moved:
                 source.value = value
-            for result, function, inputs, sources, _ in self._record if moved else ():
+            for result, function, inputs, sources, *_ in self._record if moved else ():
                 if result is not None and not moved.isdisjoint(sources):
                     result.value = function(*map(now, inputs))
                     moved.add(result)
