@@ -1,7 +1,8 @@
 """A problem as a differentiable PyTorch module."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ except ModuleNotFoundError as error:
     raise ImportError('fbhf_model.torch needs PyTorch: pip install "fbhf-model[torch]"') from error
 
 from .expressions.errors import ModelError
-from .tools.layers.torch_checkpoints import Checkpointed, Solve, in_backward, in_checkpoint
+from .tools.layers.torch_checkpoints import Checkpointed, Solve, is_repeat, may_be_repeated
 from .tools.layers.values import DOUBLE, NOT_REAL
 from .tools.sensitivity.layer import FIRST_ORDER_ONLY, SolutionMap
 
@@ -49,11 +50,12 @@ class Layer(torch.nn.Module):
         device = next(filter(torch.is_tensor, [*values, *tensors])).device
         differentiate = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         call = _Call(self._map, dtype, device, differentiate)
-        if (checkpointed := in_checkpoint()) and in_backward():
-            call.repeats = self._checkpointed
+        if is_repeat():
+            # Without gradients, a call may be new: one in inference mode, or in a backward hook.
+            call.repeats = partial(self._checkpointed.repeated, required=torch.is_grad_enabled())
         axes = [0 if flag else None for flag in batched]
         *found, _ = _each(_Solve, axes, call, *tensors) if any(batched) else _Solve.apply(call, *tensors)
-        if checkpointed and call.repeats is None:
+        if call.repeats is None and may_be_repeated():
             self._checkpointed.add(call.solves, has_graph=found[0].requires_grad)
         return tuple(found)
 
@@ -66,17 +68,16 @@ class _Call:
     dtype: torch.dtype
     device: torch.device
     differentiate: bool
-    repeats: Checkpointed | None = None
+    repeats: Callable[[list[np.ndarray]], Solve | None] | None = None
+    """If a checkpoint is repeating the call, this finds the first pass's solve from its arguments."""
     solves: list[Solve] = field(default_factory=list)
 
     def results(self, *values: torch.Tensor) -> list[torch.Tensor]:
         """The variables' values, and a ticket: the solve's place in `solves`, in a form that `vmap` can batch."""
         arguments = [*map(_array, values)]
         epsilons = [torch.finfo(value.dtype).eps if value.is_floating_point() else DOUBLE for value in values]
-        if self.repeats is None:
-            solve = Solve(*self.map.solve(arguments, epsilons, self.differentiate))
-        else:
-            solve = self.repeats.repeated(arguments)
+        solve = self.repeats(arguments) if self.repeats else None
+        solve = solve or Solve(*self.map.solve(arguments, epsilons, self.differentiate))
         self.solves.append(solve)
         found = [torch.tensor(value, dtype=self.dtype, device=self.device) for value in solve.found]
         return [*found, torch.tensor(len(self.solves) - 1, dtype=torch.float64, device="cpu")]

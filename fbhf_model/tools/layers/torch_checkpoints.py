@@ -5,7 +5,6 @@ which pass it repeats, so solves are recognised by their arguments. Every use of
 """
 
 import hashlib
-import traceback
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from weakref import WeakSet, WeakValueDictionary
 
 import numpy as np
 import torch
+from torch.utils.checkpoint import CheckpointFunction
 
 from fbhf_solvers.runtime.forks import ForkSafeLock
 
@@ -28,6 +28,8 @@ _lock = ForkSafeLock()
 
 @dataclass(eq=False)
 class Solve:
+    """One solve's values of the variables, and what its gradient needs."""
+
     found: list[np.ndarray]
     record: Record
     peers: "WeakSet[Solve] | None" = None
@@ -42,13 +44,31 @@ class Solve:
         )
 
 
-def in_checkpoint() -> bool:
-    frames = traceback.walk_stack(None)
-    return any(frame.f_globals.get("__name__") == "torch.utils.checkpoint" for frame, _ in frames)
+def may_be_repeated() -> bool:
+    """Whether the running code may be a checkpoint's first pass.
+
+    A reentrant checkpoint runs it as the forward of an `autograd.Function`, which turns forward-mode gradients
+    off. The other kind runs it under hooks on saved tensors. Other uses of either look the same.
+    """
+    in_function = not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
+    return in_function or _has_saving_hooks()
 
 
-def in_backward() -> bool:
-    return torch._C._current_graph_task_id() != _NO_BACKWARD
+def is_repeat() -> bool:
+    """Whether a checkpoint is running its code again, during a backward pass."""
+    if torch._C._current_graph_task_id() == _NO_BACKWARD:
+        return False
+    reentrant = isinstance(torch._C._current_autograd_node(), CheckpointFunction._backward_cls)
+    return reentrant or _has_saving_hooks()
+
+
+def _has_saving_hooks() -> bool:
+    """Whether hooks on saved tensors are set. PyTorch then refuses to disable them."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
 
 
 class Checkpointed:
@@ -59,7 +79,7 @@ class Checkpointed:
         self._without_graph: deque[list[Solve]] = deque()
 
     def add(self, solves: list[Solve], has_graph: bool) -> None:
-        """The solves of one call. The first pass of a reentrant checkpoint makes no graph."""
+        """Remembers the solves of one call. The first pass of a reentrant checkpoint makes no graph."""
         with _lock:
             for solve in solves:
                 solve.peers = self._by_arguments.setdefault(_key(solve.record.arguments), WeakSet())
@@ -67,12 +87,15 @@ class Checkpointed:
             waiting = [call for call in self._without_graph if any(s.freed_by is None for s in call)]
             self._without_graph = deque(waiting if has_graph else [*waiting, solves], _MOST_WITHOUT_GRAPH)
 
-    def repeated(self, arguments: Sequence[np.ndarray]) -> Solve:
+    def repeated(self, arguments: Sequence[np.ndarray], required: bool) -> Solve | None:
+        """Finds the first pass's solve with these arguments. If there is none, it raises if `required`."""
         backward = torch._C._current_graph_task_id()
         with _lock:
             peers = list(self._by_arguments.get(_key(arguments), ()))
             # A nested checkpoint repeats a solve more than once.
             peers = [solve for solve in peers if solve.freed_by in (None, backward)] or peers
+            if not peers and not required:
+                return None
             if not peers:
                 raise RuntimeError(
                     "A checkpoint repeats a solve that the layer does not know. Its arguments differ from those "

@@ -6,6 +6,7 @@ import importlib
 import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 
 import cvxpy as cp
@@ -103,6 +104,62 @@ def test_torch_checkpoints_tell_steps_apart_or_refuse(torch, reentrant):
     both = sum(checkpoint(roots.cubed, a, use_reentrant=reentrant) for roots.b.value in (1.0, 4.0))
     with pytest.raises(RuntimeError, match="cannot tell which"):
         both.backward()
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("mode", ["enable_grad", "no_grad", "inference_mode"])
+def test_torch_checkpoints_ignore_calls_outside_them(torch, reentrant, mode):
+    from torch.utils.checkpoint import checkpoint
+
+    roots, a = Roots("torch"), torch.tensor(4.0, requires_grad=True)
+    cube = checkpoint(roots.cubed, a, use_reentrant=reentrant)
+    roots.b.value = 4.0
+    with getattr(torch, mode)():
+        other = roots.cubed(a)
+    cube.backward()
+    assert_allclose([other.item(), a.grad], [1, 3], 1e-5)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("inside", ["no_grad", "vmap"])
+def test_torch_checkpoints_repeat_calls_in_other_modes(torch, reentrant, inside):
+    from torch.utils.checkpoint import checkpoint
+
+    roots, a = Roots("torch"), torch.tensor(A, requires_grad=True)
+    cubed = torch.vmap(roots.cubed) if inside == "vmap" else torch.no_grad()(roots.cubed)
+    products = checkpoint(lambda a: a * cubed(a), a, use_reentrant=reentrant)
+    roots.disturb()
+    products.sum().backward()
+    assert_allclose(a.grad, (2.5 if inside == "vmap" else 1) * A**1.5, 1e-5)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_torch_checkpoints_allow_inference_mode_inside(torch, reentrant):
+    from torch.utils.checkpoint import checkpoint
+
+    roots, a = Roots("torch"), torch.tensor(4.0, requires_grad=True)
+    cubed = torch.inference_mode()(roots.cubed)
+    checkpoint(lambda a: a * cubed(a).clone(), a, use_reentrant=reentrant).backward()
+    assert_allclose(a.grad, 8, 1e-5)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_torch_checkpoints_refuse_other_arguments(torch, reentrant):
+    from torch.utils.checkpoint import checkpoint
+
+    roots, a, shifts = Roots("torch"), torch.tensor(4.0, requires_grad=True), iter([0.0, 1.0])
+    cube = checkpoint(lambda a: roots.cubed(a + next(shifts)), a, use_reentrant=reentrant)
+    with pytest.raises(RuntimeError, match="does not know"):
+        cube.backward()
+
+
+@pytest.mark.parametrize("offloaded", [False, True])
+def test_torch_solves_in_a_backward_hook(torch, offloaded):
+    roots, a = Roots("torch"), torch.tensor(1.0, requires_grad=True)
+    a.register_hook(roots.cubed)
+    with torch.autograd.graph.save_on_cpu() if offloaded else nullcontext():
+        (4 * a).backward()
+    assert_allclose(a.grad, 8, 1e-5)
 
 
 @pytest.mark.parametrize("name", list(CASES)[::8])
