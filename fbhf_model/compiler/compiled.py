@@ -27,6 +27,7 @@ from .convex.placement import Placement
 from .convex.smooth_part import add_up
 from .evaluation import Evaluator, lowered_objective
 from .model import Model
+from .operator.verdicts import Verdict
 from .validation import check_model
 
 
@@ -108,9 +109,9 @@ class Compiled:
 
     def _monotone(self) -> bool | None:
         """None if that is not known, but each row belongs to its own entry as a gradient's does."""
-        if self.operator.verdict == "unverified":
+        if self.operator.verdict is Verdict.UNVERIFIED:
             return False if self.model.equations or self.model.coupled else None
-        return bool(self.operator.verdict != "refuted")
+        return self.operator.verdict is not Verdict.REFUTED
 
     @property
     def row_transform(self) -> LinearMap | None:

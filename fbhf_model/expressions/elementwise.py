@@ -3,7 +3,7 @@
 A smooth elementwise atom needs only its entry in `FUNCTIONS`. A slope is written once, in terms of the table's
 other functions `f`, and serves both for numbers and for symbolic gradients.
 
-Each gives NaN outside its domain. Arguments after those that have a slope are constant data.
+Each gives NaN outside its domain. Arguments after those in `slopes` are data, which are constant in a solve.
 """
 
 from collections.abc import Callable
@@ -35,9 +35,14 @@ class Function:
     """CVXPY's atom for it, with the same arguments."""
     smooth: bool = True
     """False if it has a kink. Its slopes are then for numbers only."""
+    data_slopes: tuple[Callable[..., Any], ...] = ()
+    """slope(*arguments), on numbers, for each datum. Sensitivities need them, as a datum may be a parameter."""
 
     def slope(self, position: int, *arguments: Any) -> Any:
-        return self.slopes[position](_NUMERIC, *arguments)
+        """The derivative in one argument, entry by entry."""
+        if position < len(self.slopes):
+            return self.slopes[position](_NUMERIC, *arguments)
+        return self.data_slopes[position - len(self.slopes)](*arguments)
 
 
 def hull(*values: Any) -> Interval:
@@ -161,12 +166,19 @@ FUNCTIONS: dict[str, Function] = {
         (lambda f, a, b: f.log(a) - f.log(b) + 1, lambda f, a, b: -f.multiply(a, f.reciprocal(b))),
         atom=cp.rel_entr,
     ),
-    "power": Function(_power, (lambda f, u, p: f.monomial(u, p, p - 1),), _power_ranges, _power_domain),
+    "power": Function(
+        _power,
+        (lambda f, u, p: f.monomial(u, p, p - 1),),
+        _power_ranges,
+        _power_domain,
+        data_slopes=(lambda u, p: special.xlogy(u**p, u),),
+    ),
     "monomial": Function(
         lambda u, c, p: np.where(c == 0, 0.0, c * _power(u, p)),  # c uᵖ, and 0 wherever c is
         (lambda f, u, c, p: f.monomial(u, f.multiply(c, p), p - 1),),
         lambda u, c, p: [product_range(c, part) for part in _power_ranges(u, p)],
         lambda c, p: _power_domain(p),
+        data_slopes=(lambda u, c, p: u**p, lambda u, c, p: np.where(c == 0, 0.0, c * special.xlogy(u**p, u))),
     ),
     "multiply": Function(
         np.multiply,
@@ -176,8 +188,17 @@ FUNCTIONS: dict[str, Function] = {
     ),
     "divide": Function(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -a / b / b), _quotient_ranges),
     "ratio": Function(_ratio, (lambda f, a, b: f.ratio(1.0, b), lambda f, a, b: f.ratio(-a, b**2))),
-    "huber": _unary(lambda u, limit: 2 * special.huber(limit, u), lambda f, u, limit: 2 * f.clip(u, limit)),
-    "clip": _unary(_clip, lambda f, u, limit: 1.0 * (np.abs(u) <= limit), smooth=False),
+    "huber": _unary(
+        lambda u, limit: 2 * special.huber(limit, u),
+        lambda f, u, limit: 2 * f.clip(u, limit),
+        data_slopes=(lambda u, limit: 2 * np.maximum(np.abs(u) - limit, 0.0),),
+    ),
+    "clip": _unary(
+        _clip,
+        lambda f, u, limit: 1.0 * (np.abs(u) <= limit),
+        smooth=False,
+        data_slopes=(lambda u, limit: np.sign(u) * (np.abs(u) > limit),),
+    ),
     "abs": _unary(np.abs, lambda f, u: np.sign(u), atom=cp.abs, smooth=False),
     "sign": Function(
         np.sign,

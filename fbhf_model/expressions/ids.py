@@ -13,6 +13,7 @@ from fbhf_solvers.runtime.forks import ForkSafeLock
 
 from .cvxpy_internals import skip_ids_to
 from .errors import ModelError
+from .packages import is_ours
 
 _LOCK = ForkSafeLock()
 _NODES = (cp.Expression, cp.Constraint, cp.Problem, cp.Minimize, cp.Maximize)
@@ -59,5 +60,5 @@ def _parts(root: Any, public: bool = False) -> Iterator[Any]:
         elif isinstance(item, _NODES):
             yield item
             stack.extend(item.args if public else vars(item).values())
-        elif type(item).__module__.startswith("fbhf_model."):
+        elif is_ours(type(item)):
             stack.extend(getattr(item, "__dict__", {}).values())

@@ -7,6 +7,7 @@ import numpy as np
 
 from .cvxpy_internals import atoms, children, index_key
 from .exponents import exponent
+from .packages import is_from_cvxpy
 from .walking import rule_finder
 
 _WIDTH, _LEVELS, _ARGUMENTS = 100, 7, 5
@@ -91,7 +92,7 @@ def _axis(node: Any) -> list[str]:
 
 def _call(node: Any, levels: int) -> _Text:
     kind = type(node)
-    if not getattr(kind, "name", cp.Expression.name).__module__.startswith("cvxpy"):
+    if not is_from_cvxpy(getattr(kind, "name", cp.Expression.name)):
         return node.name(), _TIGHT
     extras = [f"{node.k:g}"] if kind in (cp.sum_largest, cp.lambda_sum_largest) else []
     return _applied(

@@ -45,8 +45,8 @@ def _nested(item: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...],
 
 
 def _is_table(item: Any) -> bool:
-    """A pandas series or data frame, whose labels are keys."""
-    return type(item).__name__ in ("Series", "DataFrame")
+    """Whether it acts like a pandas series or data frame, whose labels are keys."""
+    return hasattr(item, "iloc") and hasattr(item, "items")
 
 
 def as_expression(item: Any, role: str) -> cp.Expression:

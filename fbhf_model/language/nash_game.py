@@ -95,13 +95,13 @@ class NashGame(Game):
         lists = Counter(key for term in self.set_valued for key in set(map(id, term.constraints)))
         coupling.repeated = {key for key, count in lists.items() if count > 1}
         plain: list[cp.Constraint] = []
-        owners: dict[cp.Variable, str] = {}
-        for name, player in zip(names, self.players):
+        owners: dict[cp.Variable, int] = {}
+        for place, (name, player) in enumerate(zip(names, self.players)):
             extra = [variable for variable in variables_of(*player.constraints) if variable not in known]
             for variable in extra:
-                if owners.setdefault(variable, name) != name:
+                if (first := owners.setdefault(variable, place)) != place:
                     raise ModelError(
-                        f"{variable.name()} is in the constraints of {owners[variable]} and of {name}, but nobody "
+                        f"{variable.name()} is in the constraints of {names[first]} and of {name}, but nobody "
                         "owns it. Give it to a player, or set it by conditions=."
                     )
             plain += coupling.sort(player.constraints, {*player.variables, *extra}, name, bounds)

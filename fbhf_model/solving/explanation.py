@@ -74,19 +74,22 @@ def _table(lines: list[tuple[str, str, str]]) -> Iterator[str]:
 
 def explanation_of(compiled: "Compiled", solver: "Solver") -> Explanation:
     from ..compiler.convex.description import set_valued_terms, smooth_terms
+    from ..compiler.operator.verdicts import Role, Verdict
 
     operator, parts = compiled.operator, compiled.collected.parts
-    terms: dict[str, list[ExplainedTerm]] = {"cocoercive": [], "monotone": []}
+    terms: dict[Role, list[ExplainedTerm]] = {role: [] for role in Role}
     for entry in () if operator is None else operator.entries:
         terms[entry.part].append(ExplainedTerm(entry.label, entry.reason, entry.constant))
-    terms["cocoercive"] += [ExplainedTerm(*row) for row in smooth_terms(parts, compiled.layout.size)]
+    terms[Role.COCOERCIVE] += [ExplainedTerm(*row) for row in smooth_terms(parts, compiled.layout.size)]
     set_valued = [
         ExplainedTerm(label, reason, resolvent=resolvent)
         for label, reason, resolvent in set_valued_terms(parts, compiled.placement, compiled.model.names)
     ]
-    verdict = "proved" if operator is None else operator.verdict
-    if verdict == "proved" and compiled.model.resolvents:
-        verdict = "declared"
+    verdict = Verdict.PROVED if operator is None else operator.verdict
+    if verdict is Verdict.PROVED and compiled.model.resolvents:
+        verdict = Verdict.DECLARED
     rewriting = operator.transform.describe() if compiled.row_transform else ""
     plan = solver.plan(compiled.problem)
-    return Explanation(terms["cocoercive"], terms["monotone"], set_valued, verdict, plan, rewriting)
+    return Explanation(
+        terms[Role.COCOERCIVE], terms[Role.MONOTONE], set_valued, verdict.value, plan, rewriting
+    )

@@ -24,6 +24,7 @@ from fbhf_solvers.problem.result import (
 from ..compiler.affine.parametric import now
 from ..compiler.compiled import Compiled
 from ..compiler.model import Model
+from ..compiler.operator.verdicts import Verdict
 from ..expressions.cvxpy_internals import SolverStats, save_dual, save_value, stored_value
 from ..expressions.errors import NotMonotoneError
 from .condition_values import report_at, resting_point
@@ -70,7 +71,7 @@ class Session:
         anchor = None if options.nearest_to is None else Anchor(options.nearest_to, compiled)
         if options.verbose:
             print(explanation_of(compiled, self.solver))
-        refuted = compiled.operator is not None and compiled.operator.verdict == "refuted"
+        refuted = compiled.operator is not None and compiled.operator.verdict is Verdict.REFUTED
         if refuted and options.check_monotone:
             raise _not_monotone(compiled)
         with np.errstate(all="ignore"):

@@ -14,6 +14,7 @@ from ...expressions.applied.atom import Applied
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
+from ...expressions.packages import is_from_cvxpy
 from ...expressions.printing import name_of
 from ...expressions.values import dense, numeric
 from ...expressions.walking import postorder
@@ -152,7 +153,7 @@ class Extractor:
             inputs.append(entries)
             offsets.append(offset)
         entries = lift(linear_rule(kind), node, *inputs)
-        if not shifted and (kind is Applied or kind.__module__.startswith("cvxpy")):
+        if not shifted and (kind is Applied or is_from_cvxpy(kind)):
             return entries, Sized(None)
         if kind is atoms.AddExpression:
             terms = [offset for offset in offsets if offset.value is not None]

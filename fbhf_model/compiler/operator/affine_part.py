@@ -12,14 +12,14 @@ from fbhf_solvers.runtime.arrays import Indices
 from ..affine.map_sums import map_sum
 from ..monotonicity.probes import is_skew, is_symmetric
 from ..monotonicity.semidefinite import Decision, decide, gram_form
-from .grouping import CONVEX
+from .verdicts import Proof
 
 
 @dataclass(frozen=True)
 class Matrix:
     map: LinearMap
     label: str
-    known: str | None = None
+    known: Proof | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class AffinePart:
         symmetric: list[Matrix] = []
         others: list[Matrix] = []
         for matrix in self.matrices:
-            (symmetric if matrix.known == CONVEX or is_symmetric(matrix.map) else others).append(matrix)
+            (symmetric if matrix.known is Proof.CONVEX or is_symmetric(matrix.map) else others).append(matrix)
         if not others or (len(others) > 1 and is_symmetric(added(others, self._size))):
             apart = all(matrix.known for matrix in self.matrices)
             psd = self.matrices if apart else joined(self.matrices, self._size)

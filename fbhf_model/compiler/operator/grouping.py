@@ -17,9 +17,8 @@ from ...expressions.printing import name_of
 from ...expressions.summands import split
 from ...expressions.walking import variables_of
 from .tape_builder import Shapes
+from .verdicts import Proof
 
-CONVEX = "the gradient of a convex function"
-CONVEX_CONCAVE = "the field of a convex-concave function"
 _MOST_APART = 6  # more pieces of one kind than this are joined, so that long sums cost linear time
 _MOST_NAMED, _LABEL_WIDTH = 3, 100
 
@@ -37,7 +36,7 @@ class Summand(NamedTuple):
 @dataclass(frozen=True)
 class Piece:
     summands: list[Summand]
-    known: str | None = None
+    known: Proof | None = None
     """The rule that proves the whole piece monotone, if one does."""
 
 
@@ -61,7 +60,7 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
             else:
                 plain.append(summand)
     # Keyed by whether they are affine (None for constants), and by their rule.
-    kinds: dict[tuple[bool | None, str | None], list[list[Summand]]] = defaultdict(list)
+    kinds: dict[tuple[bool | None, Proof | None], list[list[Summand]]] = defaultdict(list)
     for summands in by_function.values():
         if rule := _gradient_rule(summands, bounds):
             kinds[all(shapes.survey.is_affine(s.expression) for s in summands), rule].append(summands)
@@ -117,7 +116,7 @@ def _sign(node: Any, survey: Survey) -> int:
     return 0
 
 
-def _gradient_rule(summands: list[Summand], bounds: Bounds) -> str | None:
+def _gradient_rule(summands: list[Summand], bounds: Bounds) -> Proof | None:
     """For gradients of one function. Every variable's must be there once, with one weight up to its sign."""
     function = summands[0].core.function
     signs = {summand.target: summand.sign for summand in summands}
@@ -128,4 +127,4 @@ def _gradient_rule(summands: list[Summand], bounds: Bounds) -> str | None:
         found = curvature(function, {v for v in signs if signs[v] == sign}, bounds, on_domain=False)
         if not (found.convex if sign > 0 else found.concave):
             return None
-    return CONVEX if len(set(signs.values())) == 1 else CONVEX_CONCAVE
+    return Proof.CONVEX if len(set(signs.values())) == 1 else Proof.CONVEX_CONCAVE

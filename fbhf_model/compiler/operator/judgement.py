@@ -22,8 +22,9 @@ from ..monotonicity.semidefinite import decide
 from ..monotonicity.subspace import Mask, Subspace
 from .affine_part import AffinePart, Matrix, joined
 from .nonlinear_terms import Assessed
+from .verdicts import Proof, Role, Verdict
 
-_WEAKEST_LAST = ("proved", "declared", "unverified", "refuted")
+_WEAKEST_LAST = tuple(Verdict)
 _MOST_PLAYERS = 300  # whose own blocks are judged one by one
 
 
@@ -32,7 +33,7 @@ class Entry:
     """A row of `explain`."""
 
     label: str
-    part: str
+    part: Role
     reason: str
     find_constant: Callable[[], float | None]
 
@@ -46,7 +47,7 @@ class Entry:
 class Sealed:
     """A piece that a rule proves monotone as a whole, though not part by part."""
 
-    rule: str
+    rule: Proof
     matrix: Matrix
     parts: list[Assessed]
 
@@ -55,7 +56,7 @@ class Sealed:
 class Judgement:
     psd: LinearMap
     linear: LinearMap
-    verdict: str = "proved"
+    verdict: Verdict = Verdict.PROVED
     terms: list[Term] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
     maximised: Indices | None = None
@@ -66,31 +67,34 @@ class Judgement:
     correction: LinearMap | None = None
     """From x to what the projection took from the equalities' multipliers."""
 
-    def add_matrices(self, matrices: Sequence[Matrix], part: str, reason: str) -> None:
+    def add_matrices(self, matrices: Sequence[Matrix], part: Role, reason: str) -> None:
         for matrix in matrices:
             constant = partial(_matrix_constant, matrix.map, part)
-            self.entries.append(Entry(matrix.label, part, matrix.known or reason, constant))
+            why = matrix.known.value if matrix.known else reason
+            self.entries.append(Entry(matrix.label, part, why, constant))
 
     def add_part(self, assessed: Assessed, may_be_cocoercive: bool, reason: str | None = None) -> None:
         term = assessed.term if may_be_cocoercive else assessed.without_curvature
-        part = "monotone" if term.field.curvature is None else "cocoercive"
+        part = Role.MONOTONE if term.field.curvature is None else Role.COCOERCIVE
         self.terms.append(term)
         self.entries.append(Entry(term.label, part, reason or assessed.reason, partial(_term_constant, term)))
 
     @property
     def is_monotone(self) -> bool:
-        return self.verdict in ("proved", "declared")
+        return self.verdict in (Verdict.PROVED, Verdict.DECLARED)
 
-    def weaken(self, *verdicts: str) -> None:
-        self.verdict = max(self.verdict, *verdicts, "proved", key=_WEAKEST_LAST.index)
+    def weaken(self, *verdicts: Verdict) -> None:
+        self.verdict = max(self.verdict, *verdicts, Verdict.PROVED, key=_WEAKEST_LAST.index)
 
 
 def _inverse(curvature: float) -> float:
     return 1 / curvature if curvature else np.inf
 
 
-def _matrix_constant(matrix: LinearMap, part: str) -> float:
-    return norm(matrix) if part == "monotone" else _inverse(largest_eigenvalue(matrix.apply, matrix.shape[0]))
+def _matrix_constant(matrix: LinearMap, part: Role) -> float:
+    return (
+        norm(matrix) if part is Role.MONOTONE else _inverse(largest_eigenvalue(matrix.apply, matrix.shape[0]))
+    )
 
 
 def _term_constant(term: Term) -> float | None:
@@ -108,11 +112,11 @@ class Judge:
 
     def __call__(self, affine: AffinePart, parts: list[Assessed], sealed: list[Sealed]) -> Judgement:
         size = self._layout.size
-        sound = all(part.verdict != "unverified" for part in parts)
+        sound = all(part.verdict is not Verdict.UNVERIFIED for part in parts)
         if sound and affine.division is not None:
             result = Judgement(affine.psd, affine.linear, maximised=affine.maximised)
-            result.add_matrices(affine.division.psd, "cocoercive", "symmetric and positive semidefinite")
-            result.add_matrices(affine.division.linear, "monotone", "its symmetric part is semidefinite")
+            result.add_matrices(affine.division.psd, Role.COCOERCIVE, "symmetric and positive semidefinite")
+            result.add_matrices(affine.division.linear, Role.MONOTONE, "its symmetric part is semidefinite")
             result.weaken(*(part.verdict for part in parts))
             for part in parts:
                 result.add_part(part, True)
@@ -121,9 +125,11 @@ class Judge:
         for piece in sealed:
             if piece.matrix.map.chains:
                 result.linear, result.maximised = result.linear + piece.matrix.map, None
-                result.add_matrices(joined([piece.matrix], size), "monotone", f"part of {piece.rule}")
+                result.add_matrices(
+                    joined([piece.matrix], size), Role.MONOTONE, f"part of {piece.rule.value}"
+                )
             for part in piece.parts:
-                result.add_part(part, False, f"part of {piece.rule}")
+                result.add_part(part, False, f"part of {piece.rule.value}")
         return result
 
     def _undivided(self, affine: AffinePart, parts: list[Assessed], sealed: list[Sealed]) -> Judgement:
@@ -131,7 +137,7 @@ class Judge:
         result = Judgement(LinearMap((size, size)), affine.whole)
         if self._is_monotone_with_slopes(affine, parts):
             reason = "monotone together with the other terms"
-            result.add_matrices(joined(affine.matrices, size), "monotone", reason)
+            result.add_matrices(joined(affine.matrices, size), Role.MONOTONE, reason)
             result.weaken(*(part.verdict for part in parts if part.least_slope is None))
             for part in parts:
                 alone = part.least_slope is None
@@ -141,7 +147,7 @@ class Judge:
         if affine.division is None:
             others = [*parts, *(part for piece in sealed for part in piece.parts)]
             reason = self._judge_within_constraints(affine, others, result)
-        result.add_matrices(joined(affine.matrices, size), "monotone", reason)
+        result.add_matrices(joined(affine.matrices, size), Role.MONOTONE, reason)
         result.weaken(*(part.verdict for part in parts))
         for part in parts:
             result.add_part(part, result.is_monotone)
@@ -150,7 +156,9 @@ class Judge:
     def _is_monotone_with_slopes(self, affine: AffinePart, parts: list[Assessed]) -> bool:
         """x + sin(x) is monotone: an elementwise part may lend or borrow its least slope."""
         sloped = [part for part in parts if part.least_slope is not None and part.least_slope.any()]
-        if not sloped or any(part.verdict == "unverified" and part.least_slope is None for part in parts):
+        if not sloped or any(
+            part.verdict is Verdict.UNVERIFIED and part.least_slope is None for part in parts
+        ):
             return False
         floors = [p.term.inner.T @ (LinearMap.diagonal(p.least_slope) @ p.term.inner) for p in sloped]  # type: ignore[arg-type]
         total = LinearMap.sum([affine.whole, *floors])
@@ -169,16 +177,16 @@ class Judge:
                 result.linear = subspace.projected(matrix)
                 result.shift = -(subspace.projector.T @ (matrix @ (subspace.inverse @ equalities.offset)))
                 result.correction = -(subspace.inverse.T @ matrix)
-            result.weaken("proved" if decision.proved else "unverified")
+            result.weaken(Verdict.PROVED if decision.proved else Verdict.UNVERIFIED)
             return "monotone within the equality constraints" if decision.proved else "too large to decide"
         curved = self._curved_entries(parts)
         self._check_players(matrix, E, free, curved)
         if parts or decision.direction[curved].any():
-            result.weaken("unverified")
+            result.weaken(Verdict.UNVERIFIED)
             return "not monotone by itself, but there are nonlinear terms too"
         direction = decision.direction
         bend = direction @ (matrix @ direction) / (direction @ direction)
-        result.weaken("refuted")
+        result.weaken(Verdict.REFUTED)
         result.witness = self._region.pair_along(direction)
         [whole] = joined(affine.matrices, free.size)
         result.refutation = (

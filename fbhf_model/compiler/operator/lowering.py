@@ -24,6 +24,7 @@ from .nonlinear_terms import Assessed, GeneralPart, Part
 from .row_transforms import RowTransform, RowTransforms, scale_groups
 from .separation import PlacedPiece, SplitPiece
 from .tape_builder import Shapes
+from .verdicts import Verdict
 
 Equalities = Callable[[], Affine | None]
 
@@ -155,7 +156,7 @@ class _Arranged:
         for piece in self.pieces:
             assessed = [earlier.get((part, region)) or part.assess(region.box) for part in piece.parts]
             self._assessed.update(zip(((part, region) for part in piece.parts), assessed))
-            if piece.known and any(part.verdict != "proved" for part in assessed):
+            if piece.known and any(part.verdict is not Verdict.PROVED for part in assessed):
                 sealed.append(Sealed(piece.known, Matrix(piece.matrix, piece.label), assessed))
             else:
                 open_pieces.append(piece)

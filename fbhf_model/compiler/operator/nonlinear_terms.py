@@ -16,6 +16,7 @@ from ...expressions.elementwise import Interval, product_range
 from ..monotonicity.intervals import image_of_box
 from ..monotonicity.probes import common_weight, row_weights
 from .tape import Tape
+from .verdicts import Verdict
 
 Box = Callable[[], Interval]
 """Gives the bounds on x. A verdict that calls it holds only while they stay as they are."""
@@ -26,7 +27,7 @@ class Assessed:
     """A part in the form that the backend gets. If it is cocoercive, its field has a curvature."""
 
     term: Term
-    verdict: str
+    verdict: Verdict
     reason: str
     least_slope: Vector | None = None
     """m such that the term less innerᵀ diag(m) inner x is monotone."""
@@ -64,12 +65,12 @@ class Part(ABC):
         return Term(self.term.label, field, self.term.inner, self.term.offset)
 
     def _unmatched(self) -> Assessed:
-        return Assessed(self.term, "unverified", "not of the form B.T @ G(B @ x + c)")
+        return Assessed(self.term, Verdict.UNVERIFIED, "not of the form B.T @ G(B @ x + c)")
 
 
 class GeneralPart(Part):
     def assess(self, box: Box) -> Assessed:
-        return Assessed(self.term, "unverified", "no rule decides whether it is monotone")
+        return Assessed(self.term, Verdict.UNVERIFIED, "no rule decides whether it is monotone")
 
 
 class Scaled(Field):
@@ -93,7 +94,7 @@ class Scaled(Field):
 class DeclaredPart(Part):
     """A user's function."""
 
-    verdict, reason = "declared", "declared monotone"
+    verdict, reason = Verdict.DECLARED, "declared monotone"
 
     def assess(self, box: Box) -> Assessed:
         term = self.term
@@ -105,7 +106,7 @@ class DeclaredPart(Part):
 
 
 class SoftmaxPart(DeclaredPart):
-    verdict, reason = "proved", "the gradient of log_sum_exp"
+    verdict, reason = Verdict.PROVED, "the gradient of log_sum_exp"
 
     def __init__(self, label: str, field: Field, inner: LinearMap, offset: Vector, left: LinearMap) -> None:
         field = copy.copy(field)
@@ -166,9 +167,11 @@ class ElementwisePart(Part):
             field.curvature = np.maximum(most, 1e-12 * most.max())
         floor = least if np.isfinite(least).all() else None
         if not field.symmetric:
-            return Assessed(self._with_field(field), "unverified", "elementwise, and it may decrease", floor)
+            return Assessed(
+                self._with_field(field), Verdict.UNVERIFIED, "elementwise, and it may decrease", floor
+            )
         reason = "elementwise and nondecreasing" + ("" if everywhere else " within the bounds")
-        return Assessed(self._with_field(field), "proved", reason, floor)
+        return Assessed(self._with_field(field), Verdict.PROVED, reason, floor)
 
     @staticmethod
     def _ranges(tape: Tape, weights: Vector, limits: Interval) -> tuple[Interval, Interval]:

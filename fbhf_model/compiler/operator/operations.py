@@ -1,7 +1,6 @@
 """The nonlinear steps of a compiled expression. Arguments and results are flat, in Fortran order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,35 +72,51 @@ def _row_sums(rows: Vector) -> LinearMap:
     return LinearMap.of(sp.csr_array(arrays, shape=(len(rows), rows.size)))
 
 
-def _softmax_slope(rows: Vector) -> LinearMap:
-    weights = _softmax(rows)
-    sums = _row_sums(weights)
-    return LinearMap.diagonal(weights.ravel()) - sums.T @ sums
-
-
-_GROUPWISE: dict[str, tuple[Callable[[Vector], Vector], Callable[[Vector], LinearMap]]] = {
-    "max": (lambda rows: rows.max(axis=1), lambda rows: _row_sums(_first_largest(rows))),
-    "prod": (lambda rows: rows.prod(axis=1), lambda rows: _row_sums(cofactors(rows, 1))),
-    "log_sum_exp": (lambda rows: special.logsumexp(rows, axis=1), lambda rows: _row_sums(_softmax(rows))),
-    "softmax": (lambda rows: _softmax(rows).ravel(), _softmax_slope),
-}
-
-
 @dataclass(frozen=True)
 class Groupwise(Operation):
     """Acts on consecutive groups of `length` entries."""
 
-    name: str
     length: int
-
-    def value(self, *arguments: Any) -> Any:
-        return _GROUPWISE[self.name][0](arguments[0].reshape(-1, self.length))
-
-    def slope(self, position: int, *arguments: Any) -> Slope:
-        return _GROUPWISE[self.name][1](arguments[0].reshape(-1, self.length))
 
     def parts(self, size: int) -> int:
         return size // self.length
+
+    def _rows(self, arguments: tuple[Vector, ...]) -> Vector:
+        return arguments[0].reshape(-1, self.length)
+
+
+class GroupMax(Groupwise):
+    def value(self, *arguments: Any) -> Any:
+        return self._rows(arguments).max(axis=1)
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        return _row_sums(_first_largest(self._rows(arguments)))
+
+
+class GroupProduct(Groupwise):
+    def value(self, *arguments: Any) -> Any:
+        return self._rows(arguments).prod(axis=1)
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        return _row_sums(cofactors(self._rows(arguments), 1))
+
+
+class GroupLogSumExp(Groupwise):
+    def value(self, *arguments: Any) -> Any:
+        return special.logsumexp(self._rows(arguments), axis=1)
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        return _row_sums(_softmax(self._rows(arguments)))
+
+
+class GroupSoftmax(Groupwise):
+    def value(self, *arguments: Any) -> Any:
+        return _softmax(self._rows(arguments)).ravel()
+
+    def slope(self, position: int, *arguments: Any) -> Slope:
+        weights = _softmax(self._rows(arguments))
+        sums = _row_sums(weights)
+        return LinearMap.diagonal(weights.ravel()) - sums.T @ sums
 
 
 @dataclass(frozen=True, eq=False)

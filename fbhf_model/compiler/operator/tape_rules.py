@@ -16,7 +16,16 @@ from ...expressions.building import flattened, reshaped, spread
 from ...expressions.cvxpy_internals import DivExpression
 from ...expressions.elementwise import NAMES
 from ...expressions.selections import numbered
-from .operations import Called, Elementwise, Groupwise, MatrixProduct
+from .operations import (
+    Called,
+    Elementwise,
+    GroupLogSumExp,
+    GroupMax,
+    GroupProduct,
+    GroupSoftmax,
+    Groupwise,
+    MatrixProduct,
+)
 
 Apply = Callable[..., cp.Expression]
 Rule = Callable[..., cp.Expression | None]
@@ -59,14 +68,14 @@ def _picked(u: cp.Expression, entries: Any) -> cp.Expression:
     return flattened(u) if (np.diff(entries) == 1).all() else flattened(u)[entries]
 
 
-def _reduced(apply: Apply, name: str, node: Any, u: cp.Expression) -> cp.Expression:
+def _reduced(apply: Apply, kind: type[Groupwise], node: Any, u: cp.Expression) -> cp.Expression:
     groups = _groups(u.shape, node.axis)
-    return apply(Groupwise(name, groups.shape[1]), node.shape, _picked(u, groups.ravel()))
+    return apply(kind(groups.shape[1]), node.shape, _picked(u, groups.ravel()))
 
 
 def _softmax(apply: Apply, node: Any, u: cp.Expression) -> cp.Expression:
     groups = _groups(u.shape, node.data[0])
-    grouped = apply(Groupwise("softmax", groups.shape[1]), (u.size,), _picked(u, groups.ravel()))
+    grouped = apply(GroupSoftmax(groups.shape[1]), (u.size,), _picked(u, groups.ravel()))
     return reshaped(_picked(grouped, np.argsort(groups.ravel())), node.shape)
 
 
@@ -110,11 +119,11 @@ RULES: dict[type, Rule] = {
     cp.quad_over_lin: _quad_over_lin,
     cp.Pnorm: _pnorm,
     cp.norm1: lambda apply, node, u: _summed(node, _each(apply, "abs", u)),
-    cp.norm_inf: lambda apply, node, u: _reduced(apply, "max", node, _each(apply, "abs", u)),
-    cp.max: lambda apply, node, u: _reduced(apply, "max", node, u),
-    cp.min: lambda apply, node, u: -_reduced(apply, "max", node, -u),
-    cp.Prod: lambda apply, node, u: _reduced(apply, "prod", node, u),
-    cp.log_sum_exp: lambda apply, node, u: _reduced(apply, "log_sum_exp", node, u),
+    cp.norm_inf: lambda apply, node, u: _reduced(apply, GroupMax, node, _each(apply, "abs", u)),
+    cp.max: lambda apply, node, u: _reduced(apply, GroupMax, node, u),
+    cp.min: lambda apply, node, u: -_reduced(apply, GroupMax, node, -u),
+    cp.Prod: lambda apply, node, u: _reduced(apply, GroupProduct, node, u),
+    cp.log_sum_exp: lambda apply, node, u: _reduced(apply, GroupLogSumExp, node, u),
     Softmax: _softmax,
     UserOperator: lambda apply, node, u: apply(Called(node.field()), node.shape, u),
 }

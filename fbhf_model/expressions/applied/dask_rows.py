@@ -1,7 +1,7 @@
 """A Dask array as blocks of whole rows, on which tasks run where the blocks are."""
 
+import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -61,8 +61,10 @@ class Held:
 
     def on(self, client: Any) -> list[Any]:
         if self._sent[0] is not client or not _revived(client, self._sent[1]):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            from dask import config
+
+            # Dask warns of a large graph, but this one is sent only once.
+            with config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
                 self._sent = client, client.map(_itself, self.values, pure=False)
         return self._sent[1]
 

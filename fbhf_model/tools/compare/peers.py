@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...expressions.cvxpy_internals.reductions import LevelSets
+from ...expressions.cvxpy_internals.solver_choice import takes
 
 PEERS = ("CLARABEL", "SCS", "OSQP", "PROXQP", "HIGHS", "PIQP")
 
@@ -53,16 +54,16 @@ def solve(
         options[_TIME_LIMIT[name]] = max(float(time_limit), 1e-6)  # to some, 0 means no limit
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            if qcp:  # CVXPY's bisection passes no options on, and hides a solver's refusal
-                LevelSets(problem).at(0.0).get_problem_data(name)
-                problem.solve(solver=name, qcp=True)
-                return
-            data, chain, inverse = problem.get_problem_data(name, gp, ignore_dpp=True, solver_opts=options)
-        except cp.SolverError as error:
-            if "cannot solve" not in str(error) and "must be a conic solver" not in str(error):
+        convex = LevelSets(problem).at(0.0) if qcp else problem
+        try:  # also for qcp, since CVXPY's bisection hides a solver's refusal
+            data, chain, inverse = convex.get_problem_data(name, gp, ignore_dpp=True, solver_opts=options)
+        except cp.SolverError:
+            if name not in cp.installed_solvers() or takes(name, convex, gp):
                 raise
             raise NotApplicable("it does not take this problem's cones") from None
+        if qcp:  # the bisection passes no options on
+            problem.solve(solver=name, qcp=True)
+            return
         if name == "PROXQP" and isinstance(data, dict):
             solution = _proxqp(data, options)
         else:

@@ -16,8 +16,9 @@ from ...compiler.affine.extraction import affine
 from ...compiler.affine.layout import Layout
 from ...compiler.compiled import Compiled
 from ...compiler.model import Model
-from ...compiler.operator.grouping import CONVEX, Piece, pieces_of
+from ...compiler.operator.grouping import Piece, pieces_of
 from ...compiler.operator.tape_builder import Shapes
+from ...compiler.operator.verdicts import Proof, Verdict
 from ...expressions.bounds import Bounds
 from ...expressions.building import flattened, stacked, substituted
 from ...expressions.degree import Survey
@@ -46,7 +47,7 @@ def split_field(model: Model) -> SplitField:
     potentials, summands = [], []
     for piece in pieces_of(model.operators, shapes, Bounds(model.constraints)):
         linear = all(shapes.survey.is_affine(summand.expression) for summand in piece.summands)
-        if piece.known == CONVEX and not linear and transform is None:
+        if piece.known is Proof.CONVEX and not linear and transform is None:
             potentials += _differentiated(piece, shapes)
         else:
             summands += piece.summands
@@ -55,8 +56,8 @@ def split_field(model: Model) -> SplitField:
         found = _read(model.variables, summands, shapes, _on_all_entries(transform, compiled))
     if not all(potential.is_convex() for potential in potentials + found.potentials):
         raise NotApplicable("the operator is not the gradient of a function that is convex by the DCP rules")
-    if operator.verdict != "proved":
-        doubt = "not" if operator.verdict == "refuted" else "not proved"
+    if operator.verdict is not Verdict.PROVED:
+        doubt = "not" if operator.verdict is Verdict.REFUTED else "not proved"
         raise NotApplicable(f"the operator is {doubt} monotone ({operator.verdict})")
     return SplitField(found.M, found.q, potentials + found.potentials)
 

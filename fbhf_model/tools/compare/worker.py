@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import IO, Any
 
 from .clock import Clock
@@ -28,6 +29,15 @@ sys.path[:] = sys.argv[1:]
 from {__name__} import serve
 serve(replies)
 """
+
+
+class _Reply(Enum):
+    """The kinds of message that `Worker.run` waits for."""
+
+    RESULT = auto()
+    ERROR = auto()
+    CLOCK = auto()
+    DIED = auto()
 
 
 class TimeIsUp(Exception):
@@ -72,11 +82,11 @@ class Worker:
             except queue.Empty:
                 self.stop()
                 raise TimeIsUp from None
-            if kind == "result":
+            if kind is _Reply.RESULT:
                 return content
-            if kind == "error":
+            if kind is _Reply.ERROR:
                 raise JobFailed(content)
-            if kind == "died":
+            if kind is _Reply.DIED:
                 self.stop()
                 raise JobFailed(f"its process died with exit code {process.returncode}")
             patience = None if content is None else min(max(limit - content, 0), threading.TIMEOUT_MAX)
@@ -86,7 +96,7 @@ class Worker:
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         )
-        self._messages: queue.Queue[tuple[str, Any]] = queue.Queue()
+        self._messages: queue.Queue[tuple[_Reply, Any]] = queue.Queue()
         threading.Thread(target=_read, args=(self._process.stdout, self._messages), daemon=True).start()
         return self._process
 
@@ -96,14 +106,14 @@ def _send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def _read(pipe: IO[bytes], messages: queue.Queue[tuple[str, Any]]) -> None:
+def _read(pipe: IO[bytes], messages: queue.Queue[tuple[_Reply, Any]]) -> None:
     with pipe, contextlib.suppress(Exception):
         for line in pipe:  # start-up hooks, such as sitecustomize, print before any code of ours runs
             if line.endswith(_READY):
                 break
         while True:
             messages.put(pickle.load(pipe))
-    messages.put(("died", None))
+    messages.put((_Reply.DIED, None))
 
 
 def serve(replies: IO[bytes]) -> None:
@@ -114,10 +124,10 @@ def serve(replies: IO[bytes]) -> None:
             request = pickle.load(sys.stdin.buffer)
             try:
                 job, arguments = pickle.loads(request)
-                clock = Clock(lambda seconds: _send(replies, ("clock", seconds)))
-                _send(replies, ("result", job(clock, *arguments)))
+                clock = Clock(lambda seconds: _send(replies, (_Reply.CLOCK, seconds)))
+                _send(replies, (_Reply.RESULT, job(clock, *arguments)))
             except Exception as error:
-                _send(replies, ("error", describe(error)))
+                _send(replies, (_Reply.ERROR, describe(error)))
 
 
 def describe(error: Exception) -> str:

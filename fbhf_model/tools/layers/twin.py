@@ -9,6 +9,7 @@ import cvxpy as cp
 
 from ...compiler.model import Model
 from ...expressions.applied.real_operator import RealOperator
+from ...expressions.packages import is_from_cvxpy, is_ours
 from ...expressions.walking import subexpressions
 from ...solving.session import Session
 
@@ -35,8 +36,9 @@ class Twin:
 def _is_structure(item: Any) -> bool:
     if isinstance(item, cp.Constant | RealOperator):
         return False
-    ours = type(item).__module__.startswith(("cvxpy.", "fbhf_model."))
-    return ours or type(item) in _CONTAINERS or isinstance(item, cp.Expression | cp.Constraint)
+    if type(item) in _CONTAINERS or isinstance(item, cp.Expression | cp.Constraint):
+        return True
+    return is_from_cvxpy(type(item)) or is_ours(type(item))
 
 
 def _copied(content: Any) -> Any:

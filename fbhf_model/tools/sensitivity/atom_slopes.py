@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import xlogy
 
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.callable_field import CallableField
@@ -16,7 +15,7 @@ from fbhf_solvers.problem.form import Field
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...compiler.operator.nonlinear_terms import Scaled
-from ...compiler.operator.operations import Called, Elementwise, Numeric, Operation
+from ...compiler.operator.operations import Called, Numeric, Operation
 from ...compiler.operator.tape import Tape
 from ...expressions.atoms import Inverse
 from ...expressions.errors import ModelError
@@ -28,14 +27,6 @@ from .graph import flat, shaped
 _STEEP = 1e8  # stands in for an infinite slope, as in the solver
 _SYMMETRIC = 1e-8  # the relative asymmetry that rounding may leave
 
-# By the function and the argument. The solver takes these arguments as constants.
-_IN_DATA: dict[tuple[str, int], Callable[..., Vector]] = {
-    ("power", 1): lambda u, p: xlogy(u**p, u),
-    ("monomial", 1): lambda u, c, p: u**p,
-    ("monomial", 2): lambda u, c, p: np.where(c == 0, 0.0, c * xlogy(u**p, u)),
-    ("huber", 1): lambda u, limit: 2 * np.maximum(np.abs(u) - limit, 0.0),
-    ("clip", 1): lambda u, limit: np.sign(u) * (np.abs(u) > limit),
-}
 _symmetric_arguments = rule_finder(
     {
         **dict.fromkeys((cp.lambda_max, cp.von_neumann_entr, cp.condition_number), (0,)),
@@ -76,8 +67,7 @@ def operation_slope(operation: Operation, values: list[Vector], position: int) -
         return _atom_slope(operation, values, position)
     if is_differenced(operation):
         return slope_of(operation.value, values, position)
-    rule = _IN_DATA.get((operation.name, position)) if isinstance(operation, Elementwise) else None
-    slope = rule(*values) if rule else operation.slope(position, *values)
+    slope = operation.slope(position, *values)
     none = np.zeros(values[position].size, dtype=bool)
     if isinstance(slope, LinearMap) or np.isfinite(slope).all():
         return Slope(slope, none, none)

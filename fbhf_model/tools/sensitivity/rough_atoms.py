@@ -8,7 +8,7 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Vector
 
-from ...compiler.operator.operations import Elementwise, Groupwise, Operation
+from ...compiler.operator.operations import Elementwise, GroupMax, Operation
 from ...expressions.atoms import Pointwise
 from ...expressions.degree import is_linear_atom
 from ...expressions.elementwise import FUNCTIONS
@@ -79,7 +79,7 @@ def _crosses_kink(step: Applied, errors: Sweep, moves: dict[int, Vector]) -> boo
             a.reshape(atom.args[0].shape, order="F") for a in (np.abs(values[0]) <= widths, speeds)
         )
         return bool((near.all(axis=atom.axis) & moving.any(axis=atom.axis)).any())
-    if isinstance(operation, Groupwise) and operation.name == "max":
+    if isinstance(operation, GroupMax):
         rows = values[0].reshape(-1, operation.length)
         slack = widths.reshape(rows.shape)
         tied, rates = rows + slack >= (rows - slack).max(axis=1, keepdims=True), moves[0].reshape(rows.shape)

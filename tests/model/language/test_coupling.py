@@ -100,6 +100,13 @@ def test_a_constraint_in_two_lists_has_no_single_multiplier():
         fm.NashGame(players(fm.multiplier(room)))
 
 
+def test_players_whose_names_print_alike_are_told_apart():
+    a, b, spare = cp.Variable(), cp.Variable(), cp.Variable()
+    players = {key: fm.Player(cp.Minimize(cp.square(q)), q, q >= spare) for key, q in ((1, a), ("1", b))}
+    with pytest.raises(fm.ModelError, match="nobody owns it"):
+        fm.NashGame(players)
+
+
 @pytest.mark.parametrize("clearing", ["perp", "bare", "bound of a player"])
 def test_a_market_sets_the_price_that_nobody_owns(clearing):
     q, p = cp.Variable(nonneg=True), cp.Variable(name="p")

@@ -62,9 +62,14 @@ def test_a_failure_is_a_row(monkeypatch):
     assert "out of <luck>" in result.rows[0].note and "&lt;luck&gt;" in result._repr_html_()
 
 
-def test_a_solver_without_the_cones_says_so():
-    x = cp.Variable(2)
-    (row,) = fm.compare(cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1]), "OSQP").rows
+@pytest.mark.parametrize(
+    "objective",
+    [lambda x: x[0], lambda x: x[0] / x[1] + x[1] / x[0], lambda x: -cp.ceil(x[0])],
+    ids=["convex", "geometric", "quasiconvex"],
+)
+def test_a_solver_without_the_cones_says_so(objective):
+    x = cp.Variable(2, pos=True)
+    (row,) = fm.compare(cp.Problem(cp.Minimize(objective(x)), [cp.norm(x) <= 1]), "OSQP").rows
     assert row.status == "not_applicable" and "cones" in row.note
 
 
