@@ -78,6 +78,7 @@ class _Search:
         self._solver = StepSolver(self._queries.decide)
         self._largest_cost, self._iterations, self._steps, self._solve_time = 0.0, 0, 0, 0.0
         self._finished_by = None
+        self._methods: dict[str, dict[str, Any]] = {}
         self._unit = 0.0  # the least size by which a ratio's variables are judged, once it has been 0 / 0
         self._history: list[tuple[int, float, float]] = []
 
@@ -118,6 +119,7 @@ class _Search:
             "history": self._history,
             "algorithm": self._options.algorithm,
             "finished_by": self._finished_by,
+            "methods": list(self._methods.values()),
             "bisection_steps": self._steps,
             "interval": self.interval(),
         }
@@ -174,6 +176,11 @@ class _Search:
         self._steps += 1
         self._iterations += solution.attr.get("num_iters", 0)
         self._solve_time += solution.attr.get("solve_time", 0.0)
+        stats = solution.attr.get(cp.settings.EXTRA_STATS, {})
+        for ran in stats.get("methods", ()):
+            total = self._methods.setdefault(ran["method"], ran | {"steps": 0, "seconds": 0.0})
+            total["steps"] += ran["steps"]
+            total["seconds"] += ran["seconds"]
         if solution.status == OPTIMAL:
             point = self._point_of(solution)
             cost = (
@@ -187,7 +194,7 @@ class _Search:
                 return self._ask(level)
             if level is None or self._improves(cost, point, level):
                 self.point = point
-                self._finished_by = solution.attr.get(cp.settings.EXTRA_STATS, {}).get("finished_by")
+                self._finished_by = stats.get("finished_by")
         elif solution.status == INFEASIBLE:
             if level is not None:
                 self._levels.low = float(self._sets.tighten_low(level))

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fbhf_solvers.checks.stopping import StoppingTest
-from fbhf_solvers.driver.run import Run
+from fbhf_solvers.driver.attempt import Attempt, Task
+from fbhf_solvers.driver.scheduler import schedule
 from fbhf_solvers.driver.solve_log import SolveLog
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.linear import LinearMap
@@ -35,10 +36,10 @@ def solve(problem, x=None, y=None, nearest=None, **options):
     return Solver().solve(problem, parse_options(options), start, nearest)
 
 
-def monitor_of(problem, **options):
-    """A monitor at the cold start, for running one stage alone."""
-    options = parse_options(options)
-    return Run(Workspace(problem), SolveLog(options), Start(np.zeros(problem.size))).monitor
+def attempt_at(problem, x=None, y=None, **options):
+    """An attempt that no method has worked on yet."""
+    start = Start(np.zeros(problem.size) if x is None else x, y)
+    return Attempt(schedule, Workspace(problem), SolveLog(parse_options(options)), start, Task())
 
 
 def stopping_test(problem, **options):

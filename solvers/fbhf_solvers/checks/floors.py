@@ -85,8 +85,9 @@ class Floors:
         if curved is not None:
             x = conditions.candidate.x
             left, lost = curved.at(np.clip(x * self._firm[:n], *work.g.bounds))
-            self._fading[:n] = (lost | (left != 0)) & curved.held
             moved = np.abs(left - curved.value)
+            left = self._without_rounding(curved, left)
+            self._fading[:n] = (lost | (left != 0)) & curved.held
             lasting[:n] = np.maximum(lasting[:n], np.fmin(np.abs(left), curved.spread))
             natural[:n] = np.maximum(natural[:n], self._curved_sizes(curved))
         lasting = conditions.shared(lasting)
@@ -105,6 +106,15 @@ class Floors:
         if curved is not None and (jumped := (moved > self.size[:n]) & self._lasting[:n]).any():
             blocks = conditions.blocks
             self._jumps[:n] = curved.arguments & (blocks.each(blocks.largest(jumped.astype(float)))[:n] > 0)
+
+    def _without_rounding(self, curved: CurvedTerms, values: Vector) -> Vector:
+        """Zeroes the values that are constants hidden in a term, as in |x + 1e-16|, and only rounding."""
+        work = self._conditions.work
+        sizes = np.concatenate([np.abs(values), np.zeros(work.m)])
+        tiny = (self._conditions.terms.without_rounding(sizes) < sizes)[: work.n]
+        if not tiny.any():
+            return values
+        return np.where(tiny & (values == curved.at(np.clip(0.0, *work.g.bounds))[0]), 0.0, values)
 
     def _curved_sizes(self, curved: CurvedTerms) -> Vector:
         """The curved terms' sizes if the negligible unknowns had their natural ones, and the others at most 1."""

@@ -69,16 +69,22 @@ class ModelTerms:
     @cached_property
     def constants(self) -> Vector:
         """The constant terms, without those that are only the rounding of their block's data."""
-        constants, work, blocks = np.abs(self.offset), self.work, self.blocks
-        if ((constants > 0) & (constants < _NEVER_ROUNDED)).any():
-            bounds = np.concatenate([work.g.lengths, work.h.lengths])
-            data = blocks.largest(np.maximum(np.maximum(constants, self.weights), bounds))
-            held = sum(
-                (t.left.magnitudes(np.ones(t.left.shape[1])) for t in work.nonlinear), np.zeros(work.n)
-            )
-            share = np.where(blocks.largest(held) > 0, _ROUNDED_IF_CURVED, _ROUNDED)
-            constants *= constants >= np.minimum(blocks.each(share * data), _NEVER_ROUNDED)
-        return constants
+        return self.without_rounding(np.abs(self.offset))
+
+    def without_rounding(self, sizes: Vector) -> Vector:
+        """A size for each condition, with 0 where it is below the rounding of its block's data."""
+        if not ((sizes > 0) & (sizes < _NEVER_ROUNDED)).any():
+            return sizes
+        return sizes * (sizes >= self._rounding)
+
+    @cached_property
+    def _rounding(self) -> Vector:
+        work, blocks = self.work, self.blocks
+        bounds = np.concatenate([work.g.lengths, work.h.lengths])
+        data = blocks.largest(np.maximum(np.maximum(np.abs(self.offset), self.weights), bounds))
+        held = sum((t.left.magnitudes(np.ones(t.left.shape[1])) for t in work.nonlinear), np.zeros(work.n))
+        share = np.where(blocks.largest(held) > 0, _ROUNDED_IF_CURVED, _ROUNDED)
+        return np.minimum(blocks.each(share * data), _NEVER_ROUNDED)
 
     @cached_property
     def length(self) -> Vector:

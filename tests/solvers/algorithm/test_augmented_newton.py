@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import fbhf_model  # noqa: F401
-from backend_problems import monitor_of, planted, solve
+from backend_problems import attempt_at, planted, solve
 from fbhf_solvers.algorithm.line_search import exact_length
 from fbhf_solvers.algorithm.splits import augmented
-from fbhf_solvers.driver.stages.augmented_newton import AugmentedStage
+from fbhf_solvers.driver.methods.multipliers import MultipliersAlone
 
 
 @pytest.mark.parametrize("most_steps", [1, 100], ids=["cut short", "accurate"])
@@ -20,10 +20,9 @@ def test_each_cut_holds_the_solution_and_no_step_moves_away_from_it(seed, skew, 
     monkeypatch.setattr(augmented, "_MOST_STEPS", most_steps)
     problem, x, y = planted(seed, skew=skew)
     solution = np.concatenate([x, -problem.operator(x) - problem.K.T @ y, y])
-    monitor = monitor_of(problem)
-    iteration = AugmentedStage(monitor, monitor.best).iteration
+    iteration = MultipliersAlone(attempt_at(problem)).iteration
     split = iteration.split
-    split._visit, split.steps = lambda: None, 30 * split.steps
+    split.steps = 30 * split.steps
     for _ in range(4):
         iteration.step()
         assert (split.direction / split.steps) @ (solution - split.z_bar) <= 1e-10

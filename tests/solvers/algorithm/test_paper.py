@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import fbhf_solvers
-from backend_problems import monitor_of, planted
+from backend_problems import attempt_at, planted
 from fbhf_solvers.algorithm.forward import project_on_two_halfspaces
-from fbhf_solvers.driver.stages.first_order import FirstOrderStage
-from fbhf_solvers.driver.stages.named import NamedStage, constants_for
-from fbhf_solvers.driver.stages.newton import NewtonStage
+from fbhf_solvers.driver.methods.first_order import FirstOrder
+from fbhf_solvers.driver.methods.named import Named
+from fbhf_solvers.driver.methods.newton import ColdNewton
 
 ROTATION = np.array([[0.0, -1.0], [1.0, 0.0]])
 
@@ -40,15 +40,14 @@ def three_operators(seed, n=8):
 
 
 def named_stage(problem, algorithm):
-    monitor = monitor_of(problem, algorithm=algorithm)
     start = np.random.default_rng(0).normal(size=problem.size + problem.rows)
-    return NamedStage(monitor, constants_for(monitor.work, monitor.log.options), start)
+    return Named(attempt_at(problem, *np.split(start, [problem.size]), algorithm=algorithm))
 
 
 STAGES = {
     "method1": lambda problem: named_stage(problem, "method1"),
     "method2": lambda problem: named_stage(problem, "method2"),
-    "scaled": lambda problem: FirstOrderStage(monitor := monitor_of(problem), monitor.best),
+    "scaled": lambda problem: FirstOrder(attempt := attempt_at(problem), attempt.first),
 }
 
 
@@ -68,9 +67,8 @@ def test_each_cut_holds_the_solution_and_cuts_off_the_iterate(name, seed):
 @pytest.mark.parametrize("alpha", [1.0, 1e3])
 def test_the_cut_of_an_inexact_newton_resolvent_holds_the_solution(alpha):
     problem, x, y = planted(1)
-    monitor = monitor_of(problem)
-    iteration = NewtonStage(monitor, monitor.best, alpha).iteration
-    iteration.split._visit = lambda candidate, improved: None
+    iteration = ColdNewton(attempt_at(problem)).iteration
+    iteration.alpha = alpha
     for _ in range(3):
         iteration.step()
         w = iteration.split.direction / iteration.split.steps

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from backend_problems import box, problem_of, solve
-from fbhf_solvers.driver import search
+from fbhf_solvers.driver import scheduler
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.callable_field import CallableField
@@ -46,8 +46,8 @@ def mathiesen(x):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(search, "_PATIENCE", 0.1)
-    monkeypatch.setattr(search, "_TURN", 0.01)
+    monkeypatch.setattr(scheduler, "_UNSURE", scheduler._UNSURE._replace(least_turn=0.02))
+    monkeypatch.setattr(scheduler, "_TURN", 0.01)
 
 
 @either

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fbhf_model as fm
-from fbhf_solvers.driver.strategy import Strategy
+from fbhf_solvers.driver.methods.newton import Newton
 
 
 def linear_program():
@@ -26,7 +26,7 @@ def test_splitting_reaches_the_same_value_without_the_starter(route):
 
 
 def test_a_point_of_the_starter_is_called_by_its_name(monkeypatch):
-    monkeypatch.setattr(Strategy, "_newton", lambda *_, **__: None)
+    monkeypatch.setattr(Newton, "applies", lambda _: False)
     problem = linear_program()
     problem.solve(method="fbhf")
     assert (problem.status, problem.solver_stats.extra_stats["finished_by"]) == ("optimal", "interior point")

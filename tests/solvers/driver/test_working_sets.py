@@ -9,7 +9,6 @@ from scipy.sparse.linalg import aslinearoperator
 import fbhf_model as fm
 from backend_problems import box, problem_of, solve
 from fbhf_solvers.algorithm.restriction import restricted
-from fbhf_solvers.driver.working_sets import STAGE
 from fbhf_solvers.linear import Convolution, Dense, Kronecker, LinearMap
 from fbhf_solvers.linear.submaps import columns, principal
 from fbhf_solvers.resolvents import Box, GroupNorm, L1Ball, PiecewiseLinear, Simplex
@@ -27,7 +26,7 @@ def fit(x, matrix=A):
 
 
 def used(problem):
-    return STAGE in problem.solver_stats.extra_stats["stages"]
+    return "working sets" in problem.solver_stats.extra_stats["stages"]
 
 
 def lasso_error(matrix, target, weight, x):
@@ -117,7 +116,7 @@ def test_an_asymmetric_lcp_with_few_positive_entries():
     M, x = np.eye(size) + skew - skew.T, np.where(np.arange(size) % 30, 0.0, 1.0)
     q = (x == 0) * generator.uniform(0, 1, size) - M @ x
     outcome = solve(problem_of(q, linear=M, direct=box(size)))
-    assert outcome.status == "optimal" and STAGE in outcome.stats["stages"]
+    assert outcome.status == "optimal" and "working sets" in outcome.stats["stages"]
     np.testing.assert_allclose(outcome.x, x, atol=1e-5)
 
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from backend_problems import box, monitor_of, problem_of, solve
+from backend_problems import attempt_at, box, problem_of, solve
 from fbhf_solvers.resolvents import Box, Simplex
 from fbhf_solvers.starters.pivoting.lemke import path
 from fbhf_solvers.starters.pivoting.mixed_lcp import mixed_lcp
 
 
 def end_of_path(problem, attempt=0):
-    lcp = mixed_lcp(monitor_of(problem).work)
+    lcp = mixed_lcp(attempt_at(problem).work)
     pivots = path(lcp, attempt)
     with pytest.raises(StopIteration) as end:
         for _ in range(20_000):

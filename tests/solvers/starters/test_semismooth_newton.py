@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from backend_problems import box, monitor_of, problem_of, solve
+from backend_problems import attempt_at, box, problem_of, solve
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.resolvents import Box, NegLog, SecondOrderCones, Simplex
 from fbhf_solvers.starters.semismooth import step_systems
@@ -36,7 +36,7 @@ def test_the_derivative_matches_differences(direct, rows, dense, monkeypatch):
     rng = np.random.default_rng(0)
     M, K, q = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
     problem = problem_of(q, linear=M, direct=SETS[direct], K=K, b=q, composed=[SETS[rows]])
-    system, z = ResidualMap(monitor_of(problem).work), rng.uniform(0.1, 0.9, 12)
+    system, z = ResidualMap(attempt_at(problem).work), rng.uniform(0.1, 0.9, 12)
     units, pull = Descent(system, system.at(z), Style(), None).units, Pull(z / 2, rng.random(12), 0.1)
     moved = [
         [system.value(system.at(z + h * e), units, pull) for e in np.diag(units.unknown)]

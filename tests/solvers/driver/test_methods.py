@@ -1,23 +1,20 @@
 """Every split and accelerator reaches a planted solution alone, and `auto` chooses sensibly."""
 
-import math
+from itertools import islice
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from backend_problems import box, monitor_of, planted, problem_of, solve
+from backend_problems import attempt_at, box, planted, problem_of, solve
 from fbhf_solvers.algorithm.accelerators.anderson import Anderson
-from fbhf_solvers.algorithm.splits.douglas_rachford import factorised_cost
-from fbhf_solvers.driver import strategy
-from fbhf_solvers.driver.solve_log import Finished
+from fbhf_solvers.driver import scheduler
+from fbhf_solvers.driver.methods import factorised, interior_point, method
+from fbhf_solvers.driver.methods.first_order import FirstOrder
+from fbhf_solvers.driver.methods.multipliers import MultipliersAlone
+from fbhf_solvers.driver.methods.newton import ColdNewton
 from fbhf_solvers.driver.solver import Solver
-from fbhf_solvers.driver.stages.augmented_newton import AugmentedStage
-from fbhf_solvers.driver.stages.factorised import FactorisedStage
-from fbhf_solvers.driver.stages.first_order import FirstOrderStage
-from fbhf_solvers.driver.stages.interior_point import InteriorPointStage
-from fbhf_solvers.driver.stages.newton import NewtonStage
 from fbhf_solvers.problem.form import Block, Problem
 from fbhf_solvers.problem.options import Options
 from fbhf_solvers.problem.result import Start
@@ -25,32 +22,26 @@ from fbhf_solvers.resolvents import GroupNorm, Simplex
 from fbhf_solvers.runtime import cores
 from fbhf_solvers.starters.interior.smoothing import smoothing
 
-
-def costed(stage):
-    stage.cost(math.inf)
-    return stage
-
-
 STAGES = {
-    "halpern": lambda m: FirstOrderStage(m, m.best, extrapolate=False),
-    "anderson": lambda m: FirstOrderStage(m, m.best, extrapolate=True),
-    "factorised": lambda m: FactorisedStage(m, m.best, factorised_cost(m.work, math.inf)),
-    "newton": lambda m: costed(NewtonStage(m, m.best, 1e2)),
-    "augmented": lambda m: costed(AugmentedStage(m, m.best)),
-    "smoothed": lambda m: InteriorPointStage(m, smoothing(m.work, m.best.x, math.inf)),
+    "halpern": lambda attempt: FirstOrder(attempt, attempt.first, extrapolate=False),
+    "anderson": lambda attempt: FirstOrder(attempt, attempt.first, extrapolate=True),
+    "factorised": factorised.Factorised,
+    "newton": ColdNewton,
+    "augmented": MultipliersAlone,
+    "smoothed": interior_point.InteriorPoint,
 }
 
 
 def run_alone(problem, name):
-    monitor = monitor_of(problem)
-    with np.errstate(all="ignore"):
-        try:
-            stage = STAGES[name](monitor)
-            stage.run() if name == "smoothed" else stage.run(2.0)
-        except Finished as end:
-            assert end.status == "optimal"
-    assert monitor.passed
-    return monitor
+    attempt = attempt_at(problem)
+    with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(factorised, "_HEAVY", 0.0)
+        patch.setattr(factorised, "_LEAST_SAVING", 0.0)
+        for _ in islice(STAGES[name](attempt).steps(), 40_000):
+            if attempt.monitor.sharp:
+                break
+    assert attempt.monitor.passed
+    return attempt.monitor
 
 
 @pytest.mark.parametrize("shape", [{}, {"m": 0}, {"skew": 0}, {"skew": 0, "m": 0}, {"skew": 8}])
@@ -121,8 +112,8 @@ def test_a_solution_without_multipliers_is_recognised(seed):
 
 
 def test_slow_progress_is_not_taken_for_a_stall(monkeypatch):
-    monkeypatch.setattr(strategy, "_memory", lambda: 0.0)
-    monkeypatch.setattr(strategy, "_LEAST_PATIENCE", 0.0)
+    monkeypatch.setattr(method, "available_memory", lambda: 0.0)
+    monkeypatch.setattr(scheduler, "_SURE", scheduler._SURE._replace(least_turn=0.0))
     rng, n = np.random.default_rng(0), 2000
     S = sp.random_array((n, n), density=10 / n, random_state=rng, data_sampler=rng.standard_normal)
     M, q = sp.csr_array(S - S.T + 0.01 * sp.eye_array(n)), rng.normal(size=n)
@@ -145,7 +136,7 @@ def test_kernels_split_between_cores_give_the_same_iterates(monkeypatch):
 
 def test_nothing_is_planned_for_a_solve_that_max_iters_will_end_first(monkeypatch):
     plans = []
-    monkeypatch.setattr(strategy, "smoothing", lambda *arguments: plans.append(1) or smoothing(*arguments))
+    monkeypatch.setattr(interior_point, "smoothing", lambda *given: plans.append(1) or smoothing(*given))
     n = 30_000
     problem = problem_of(np.sin(np.arange(n) / 1000), linear=tridiagonal(n, 2.0), direct=box(n))
     assert (solve(problem, max_iters=120).iterations, plans) == (120, [])
