@@ -105,7 +105,9 @@ def test_verbose_prints_a_progress_table(capsys):
     fbhf_solvers.solve(np.ones(5), monotone=cournot, verbose=True)
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].split()[:4] == ["iteration", "primal", "dual", "gap"]
-    assert float(lines[-1].split()[2]) <= 1e-6
+    returned = lines[lines.index("") - 1].split()
+    assert float(returned[2]) <= 1e-6 and returned[-1] == "returned"
+    assert lines[-1].split()[::2] == [returned[0], "method1"]
 
 
 @pytest.mark.parametrize(
