@@ -77,7 +77,8 @@ class InertialStage(Stage):
     def seconds_to_finish(self) -> float:
         """The steps' rate says nothing of pursuit, which is quicker than planning a factorisation if it works."""
         hopeful = self._pursuit is not None and self._pursuit.may_reach(self._split.z_bar)
-        return 0.0 if hopeful else super().seconds_to_finish()
+        untested = self._pursuit_leads and self.steps < self._pursue_at
+        return 0.0 if hopeful or untested else super().seconds_to_finish()
 
     def _pursue(self, rival: pursuit.Pursuit) -> None:
         """It gets as many products as the steps have had, and then a round after each step for as long as it leads."""
