@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import convolution_matrix
 
 from fbhf_solvers.linear import Convolution, Opaque
+from fbhf_solvers.linear.factors import DENSE_SPEEDUP
 from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.applied.atom import Applied
@@ -24,11 +25,7 @@ from ...expressions.walking import rule_finder
 from .entries import Entries
 
 _LONGEST_EXPLICIT_CUMSUM = 2000  # its triangle takes 32 MB, and lets the Newton systems see it
-_LONGEST_DIRECT_KERNEL, _LARGEST_EXPLICIT_CONVOLUTION = (
-    64,
-    1_000_000,
-)  # beyond both, transforms are far quicker
-_DENSE_BAND = 0.2  # of the signal's length, from which BLAS beats a sparse product
+_CLEARLY = 2  # times quicker; short of that a matrix is better, as each entry of its products is exact
 
 
 def spread(entries: Entries, shape: tuple[int, ...], target: tuple[int, ...]) -> Entries:
@@ -172,12 +169,11 @@ def _kron(node: Any, left: Any, right: Any) -> Entries:
 def _convolve(node: Any, left: Any, right: Any) -> Entries:
     entries, kernel, _ = _factors(node, left, right)
     kernel, length = dense(kernel).ravel(), entries.count
-    if (
-        min(kernel.size, length) > _LONGEST_DIRECT_KERNEL
-        and kernel.size * length > _LARGEST_EXPLICIT_CONVOLUTION
-    ):
-        return entries.through(Convolution(kernel, length))
-    if kernel.size > _DENSE_BAND * length:
+    transform = Convolution(kernel, length)
+    banded, full = transform.entries, node.size * length / DENSE_SPEEDUP
+    if _CLEARLY * transform.work < min(banded, full):
+        return entries.through(transform)
+    if full < banded:
         return entries.times(convolution_matrix(kernel, length))
     return entries.times(sp.diags_array(kernel, offsets=-np.arange(kernel.size), shape=(node.size, length)))
 

@@ -9,6 +9,7 @@ from ..runtime.arrays import Vector
 from .factors import Factor
 
 _FFT_WORK = 1.5  # sparse multiply-adds for each n log₂ n of a transform and its inverse
+_CALL_WORK = 15_000  # and for calling them
 
 
 class Convolution(Factor):
@@ -25,7 +26,7 @@ class Convolution(Factor):
         self._spectra = [fft.rfft(part, self._padded) for part in (kernel, np.abs(kernel))]
         if adjoint:
             self._spectra = [spectrum.conj() for spectrum in self._spectra]
-        self.work = _FFT_WORK * self._padded * float(np.log2(self._padded))
+        self.work = _CALL_WORK + _FFT_WORK * self._padded * float(np.log2(self._padded))
 
     @property
     def stored(self) -> int:
