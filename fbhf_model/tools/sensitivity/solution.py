@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from fbhf_solvers.driver.solver import Solver
+from fbhf_solvers.linear.systems.iterative import least_norm
 from fbhf_solvers.problem.options import Options
 from fbhf_solvers.runtime.arrays import Vector, peak
 
@@ -71,9 +71,9 @@ def _modest_multipliers(compiled: Compiled, y: Vector) -> Vector:
         return y
     norms = K.magnitudes(np.ones(problem.size), True)
     scale = np.where(equal & (K.magnitudes(1.0 * swamped) > 0), 1 / norms, 0.0)
-    rows = LinearOperator(K.T.shape, lambda v: K.T @ (scale * v), lambda w: scale * (K @ w), dtype=float)
+    products = (lambda v: K.T @ (scale * v)), (lambda w: scale * (K @ w))
     total = K.T.apply(y * (scale > 0))
-    least = scale * lsqr(rows, total, atol=1 / _SWAMPING, btol=1 / _SWAMPING, iter_lim=_FITTING_STEPS)[0]
+    least = scale * least_norm(*products, total, 1 / _SWAMPING, _FITTING_STEPS)[0]
     same = peak(K.T.apply(least) - total) <= _LOOSE * peak(total)
     return np.where(scale > 0, least, y) if same and peak(least) < _LOOSE * peak(y * (scale > 0)) else y
 

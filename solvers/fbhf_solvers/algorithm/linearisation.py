@@ -15,8 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linear import Dense, LinearMap
-from ..linear.systems.krylov_solver import LeastSquares
-from ..linear.systems.least_squares import least_squares
+from ..linear.square import LeastSquares, least_squares
 from ..problem.workspace import Workspace
 from ..resolvents.block_sum import BlockSum
 from ..runtime.arrays import Indices, Vector

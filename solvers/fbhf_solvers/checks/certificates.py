@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..linear import LinearMap
+from ..linear.systems.iterative import least_norm
 from ..problem.form import Candidate
 from ..problem.sizes import Sizes
 from ..problem.workspace import Workspace
@@ -102,8 +102,7 @@ class _Attempt:
             return direction * out
 
         shares = np.concatenate([weight * p.leftover for p, weight in zip(self.products, weights)])
-        system = LinearOperator((shares.size, direction.size), forward, backward, dtype=float)
-        return direction * (1 - lsqr(system, shares, atol=1e-10, btol=1e-10, iter_lim=_CORRECTION_STEPS)[0])
+        return direction * (1 - least_norm(forward, backward, shares, 1e-10, _CORRECTION_STEPS)[0])
 
 
 class CertificateSearch:

@@ -10,7 +10,7 @@ libraries keep a limit for each thread, and threadpoolctl 3.8 ignores every othe
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -81,3 +81,8 @@ def all_threads() -> Iterator[None]:
     with _controller().limit():  # which puts back the limit that it finds
         limit.restore_original_limits()
         yield
+
+
+def threads_for(seconds: float) -> AbstractContextManager[None]:
+    """Lifts the limit for dense work that is forecast to take this long, if threads would pay."""
+    return all_threads() if seconds > LONG_CALL else nullcontext()

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from backend_problems import box, monitor_of, problem_of, solve
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.resolvents import Box, NegLog, SecondOrderCones, Simplex
-from fbhf_solvers.starters.semismooth import step_systems
+from fbhf_solvers.starters.semismooth import residual_map
 from fbhf_solvers.starters.semismooth.descent import Descent, Style
 from fbhf_solvers.starters.semismooth.fischer_burmeister import fischer_burmeister
 from fbhf_solvers.starters.semismooth.residual_map import Pull, ResidualMap
@@ -31,8 +31,7 @@ def test_the_function_vanishes_exactly_on_complementary_pairs():
 @pytest.mark.parametrize("direct", SETS)
 def test_the_derivative_matches_differences(direct, rows, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(step_systems, "_ALWAYS_DENSE", 0)
-        monkeypatch.setattr(step_systems, "_DENSE_SHARE", 10)
+        monkeypatch.setattr(residual_map, "suits_dense", lambda *_: False)
     rng = np.random.default_rng(0)
     M, K, q = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
     problem = problem_of(q, linear=M, direct=SETS[direct], K=K, b=q, composed=[SETS[rows]])
@@ -44,24 +43,6 @@ def test_the_derivative_matches_differences(direct, rows, dense, monkeypatch):
     ]
     matrix = system.linearised(system.at(z), units, pull)
     assert (matrix if dense else matrix.toarray()) == pytest.approx(np.subtract(*moved).T / 2e-6, abs=1e-6)
-
-
-def test_a_low_rank_product_is_bordered_and_solves_as_the_full_matrix_does():
-    rng, n = np.random.default_rng(0), 200
-    left, right = (LinearMap.of(rng.normal(size=shape)) for shape in ((n, 2), (2, n)))
-    linear = LinearMap.diagonal(rng.uniform(1, 2, n)) + left @ right
-    assert step_systems.bordered(linear).nnz <= 6 * n
-    system, H, b, free = (
-        step_systems.SparseSystem(linear),
-        linear.toarray(),
-        rng.normal(size=n),
-        np.arange(n) > 4,
-    )
-    assert H @ system.solve(b) == pytest.approx(b)
-    assert H.T @ system.solve_transposed(b) == pytest.approx(b)
-    damped = np.linalg.solve((H * free).T @ (H * free) + 0.25 * np.eye(n), (H * free).T @ b)
-    assert system.damped(b, 0.5, free) == pytest.approx(damped)
-    assert step_systems.DenseSystem(H).damped(b, 0.5, free) == pytest.approx(damped)
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])

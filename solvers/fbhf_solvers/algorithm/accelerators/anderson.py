@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
+from ...linear.systems.cholesky import Cholesky
 from ...runtime.arrays import Vector
 
 _REGULARISATION = 1e-10  # the stored changes become nearly dependent
@@ -61,7 +61,9 @@ class Anderson:
         self._gram[slot, :count] = self._gram[:count, slot] = changes @ changes[slot]
         gram = self._gram[:count, :count].copy()
         gram.flat[:: count + 1] += _REGULARISATION * (gram.trace() + size * size)
-        _, mixture, failed = dposv(gram, changes @ residual, overwrite_a=True)
-        if not failed and mixture @ mixture < _LONGEST_JUMP**2:
+        if (factors := Cholesky.of(gram)) is None:
+            return
+        mixture = factors.solve(changes @ residual)
+        if mixture @ mixture < _LONGEST_JUMP**2:
             image -= mixture @ self._image_changes[:count]
             self._proposed = True

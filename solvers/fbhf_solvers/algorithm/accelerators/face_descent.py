@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ...linear import LinearMap
+from ...linear.systems.cholesky import Cholesky
+from ...linear.systems.iterative import conjugate_gradients
 from ...runtime.arrays import Vector
 
 _FLOP, _READ, _CALLS = 4e-11, 4e-10, 3e-5  # seconds: in a matrix product, for an entry of a matrix, in Python
@@ -49,9 +49,8 @@ def by_conjugate_gradients(hessian: LinearMap, diagonal: Vector, model: Model) -
         steps += 1
         return scale * (hessian @ (scale * v))
 
-    scaled = LinearOperator(hessian.shape, product, dtype=float)
     for _ in range(_MOST_FACES):
-        move = scale * cg(scaled, -scale * gradient, rtol=_FALL, maxiter=_MOST_STEPS)[0]
+        move = scale * conjugate_gradients(product, -scale * gradient, _FALL, _MOST_STEPS)
         for _ in range(_HALVINGS):
             trial = (point + move).clip(lower, upper)
             change = hessian @ (trial - point)
@@ -70,23 +69,19 @@ def by_conjugate_gradients(hessian: LinearMap, diagonal: Vector, model: Model) -
 
 def by_factorising(hessian: Vector, model: Model, sums: Vector) -> tuple[Vector, float]:
     """The point reached, with `sums @ point` unchanged, and the estimated seconds after the factorisation."""
-    factor, failed = dpotrf(hessian.T, lower=True, clean=False, overwrite_a=True)
-    point, stops = (model.start, 0) if failed else _descend(factor, model, sums)
+    factors = Cholesky.of(hessian)
+    point, stops = (model.start, 0) if factors is None else _descend(factors, model, sums)
     return point, stops * (_CALLS + point.size * (4 * _FLOP * point.size + _READ * stops / 2))
 
 
-def _descend(factor: Vector, model: Model, sums: Vector) -> tuple[Vector, int]:
+def _descend(factors: Cholesky, model: Model, sums: Vector) -> tuple[Vector, int]:
     """Towards the quadratic model's minimum, holding each entry that meets a bound. Also how many were held.
 
     Each condition that is added takes a matrix of rank one off the inverse Hessian.
     """
-
-    def solve(right: Vector) -> Vector:
-        return dpotrs(factor, right.T, lower=True)[0].T
-
     gradient, start, lower, upper = model
     size, count = start.size, 0
-    point, target = start.copy(), start - solve(gradient)
+    point, target = start.copy(), start - factors.solve(gradient)
     removed, held = np.empty((size + 1, size)), np.zeros(size, bool)
     inverse: dict[int, Vector] = {}
 
@@ -100,7 +95,7 @@ def _descend(factor: Vector, model: Model, sums: Vector) -> tuple[Vector, int]:
         np.copyto(target, point, where=held)
         return True
 
-    for row, solved in zip(sums, solve(sums) if sums.size else ()):
+    for row, solved in zip(sums, factors.solve(sums) if sums.size else ()):
         column = solved - (removed[:count] @ row) @ removed[:count]
         if not impose(column, column @ row, row @ (point - target)):
             return point, count
@@ -111,7 +106,7 @@ def _descend(factor: Vector, model: Model, sums: Vector) -> tuple[Vector, int]:
         first = lengths.argmin()
         if (entry := int(crossing[first])) not in inverse:
             soon = [entry, *(i for i in crossing[lengths.argsort()[:_BATCH]].tolist() if i not in inverse)]
-            inverse.update(zip(soon, solve(np.equal.outer(soon, np.arange(size)).astype(float))))
+            inverse.update(zip(soon, factors.solve(np.equal.outer(soon, np.arange(size)).astype(float))))
         point += lengths[first] * move
         point[entry], held[entry] = ends[first], True
         column = inverse.pop(entry) - removed[:count, entry] @ removed[:count]

@@ -74,8 +74,8 @@ class Bordered(Elimination):
         chosen = max((_uncoupled(coupled, order) for order in sides), key=np.count_nonzero)
         if chosen.sum() < _LEAST_HEAD * size:
             chosen[:] = False
-        self._order = np.argsort(~chosen, kind="stable")
-        self._rank, self.head = np.argsort(self._order), int(chosen.sum())
+        self.order = np.argsort(~chosen, kind="stable")
+        self._rank, self.head = np.argsort(self.order), int(chosen.sum())
         self.tail = tail = size - self.head
         self._fill = self.head * tail
         seconds = tail_seconds(tail) + DENSE_STEP * tail * self._fill / 2 + 5e-9 * rows.size

@@ -50,8 +50,8 @@ class Elimination:
 
     def __init__(self, size: int, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> None:
         self.size, self.symmetric, self.pairs = size, symmetric, (rows, columns)
-        self.head, self._order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
-        self._rank = self._order
+        self.head, self.order, self._counts = 0, np.arange(size), np.zeros(0, np.intp)
+        self._rank = self.order
         self._plan(budget)
         require_memory(self.cost.bytes)
         self.blas_seconds = tail_seconds(self.tail)
@@ -87,7 +87,7 @@ class Elimination:
             if size <= widest:
                 return
             raise TooCostly("the factor would fill in too much")
-        self._order, self._rank = order, np.empty(size, np.intp)
+        self.order, self._rank = order, np.empty(size, np.intp)
         self._rank[order] = np.arange(size)
         self._graph = earlier_neighbours(starts, neighbours, order, self._rank)
         counts, none = np.zeros(size, np.intp), np.zeros(0, np.uint32)
@@ -166,7 +166,7 @@ class Elimination:
     def factor(self, values: Vector, signs: Vector, floor: float, deadline: float) -> None:
         """`signs` are the pivots' signs. Diagonal entries smaller than `floor` are raised to it."""
         self._replaced, self._remainder = 0, None
-        signs = signs[self._order]
+        signs = signs[self.order]
         self._block, self._tail_signs = self._eliminated(values, signs, floor, deadline), signs[self.head :]
 
     def _eliminated(self, values: Vector, signs: Vector, floor: float, deadline: float) -> Vector:
@@ -231,7 +231,7 @@ class Elimination:
     def solve(self, right: Vector) -> Vector:
         if not self.head and not self.tail:
             return right.copy()
-        v = right[self._order]
+        v = right[self.order]
         if self.head:
             self._substitute(v, False)
         self._solve_tail(v)

@@ -8,17 +8,16 @@ import time
 from math import inf
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
 
 from ...runtime.arrays import Vector, probe_generator
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
+from .iterative import KEPT_VECTORS, conjugate_gradients, minimal_residual
 from .saddle import SaddleSystem
 from .weights import Cost, Weights
 
 _ACCURACY = 1e-3  # a few Newton steps multiply this up to full precision
 _MOST_PRODUCTS = 100  # the active set changes from step to step, so a longer solve is mostly wasted
-_KEPT_VECTORS = 20  # by the method for a matrix that is not symmetric
 _FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one product
 
 
@@ -36,7 +35,7 @@ class NewtonSystem(SaddleSystem):
             return cost
         size = self._scale.size
         seconds = 5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
-        return Cost(_MOST_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * _KEPT_VECTORS))
+        return Cost(_MOST_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * KEPT_VECTORS))
 
     def _suits(self, J: LinearMap, Wy: Weights) -> bool:
         """Many rows with uneven weights would need a preconditioner, and first-order steps do better."""
@@ -69,17 +68,11 @@ class NewtonSystem(SaddleSystem):
             K.T.add_to(K.apply(x) / Wy.diagonal, out)
             return units * out
 
-        matrix = LinearOperator((rx.size, rx.size), product, dtype=float)
         # The start meets the rows, so that their heavy weights do not hide the rest of the residual.
         start = self._meeting_rows(ry)
         right = units * (rx + K.T.apply(ry / Wy.diagonal)) - (product(start) if start.any() else 0.0)
-        if self._symmetric:
-            found, _ = cg(matrix, right, rtol=_ACCURACY, maxiter=_MOST_PRODUCTS)
-        else:
-            found, _ = gcrotmk(
-                matrix, right, rtol=_ACCURACY, m=_KEPT_VECTORS, maxiter=_MOST_PRODUCTS // _KEPT_VECTORS
-            )
-        dx = units * (start + found)
+        method = conjugate_gradients if self._symmetric else minimal_residual
+        dx = units * (start + method(product, right, _ACCURACY, _MOST_PRODUCTS))
         return dx, (K.apply(dx) - ry) / Wy.diagonal
 
     def _meeting_rows(self, ry: Vector) -> Vector:

@@ -1,13 +1,12 @@
 """The system [[J + Wx, Kᵀ], [K, -Wy]], factorised many times on one pattern."""
 
 import time
-from contextlib import nullcontext
 from math import inf, prod
 
 import numpy as np
 
 from ...runtime.arrays import Indices, Vector
-from ...runtime.blas_threads import LONG_CALL, all_threads
+from ...runtime.blas_threads import threads_for
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
 from ..maps import expanded
@@ -133,7 +132,7 @@ class SaddleSystem:
 
     def _factor_from(self, level: int) -> None:
         for tried in range(level, len(_FLOORS)):
-            with all_threads() if self._factors.blas_seconds > LONG_CALL else nullcontext():
+            with threads_for(self._factors.blas_seconds):
                 self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
                 regular = self._factors.finish()
             if regular:

@@ -4,8 +4,9 @@ Rescaling shrinks some residuals, so a method that is left to itself drives such
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
+from ...linear import LinearMap
+from ...linear.systems.cholesky import null_vectors
 from ...runtime.arrays import Vector
 from .residual_map import ResidualMap
 
@@ -41,9 +42,17 @@ def scaling_degrees(system: ResidualMap, z: Vector) -> Vector | None:
     scalable &= (reach > 0) & (system.others.free > 0)
     matrix = np.vstack(rows)[:, scalable] / reach[scalable]
     gram = matrix.T @ matrix
-    if not np.isfinite(gram).all() or len(gram) < 2 or not lapack.dpotrf(gram - _NULL * np.eye(len(gram)))[1]:
+    if not np.isfinite(gram).all() or len(gram) < 2:
         return None
-    eigenvalues, vectors = np.linalg.eigh(gram)
-    degrees = np.zeros((z.size, np.count_nonzero(eigenvalues < _NULL)))
-    degrees[scalable] = vectors[:, : degrees.shape[1]] / reach[scalable, None]
+    vectors = null_vectors(gram, _NULL)
+    degrees = np.zeros((z.size, vectors.shape[1]))
+    degrees[scalable] = vectors / reach[scalable, None]
     return degrees if degrees.size else None
+
+
+def ignoring(matrix: Vector | LinearMap, held: Vector | None) -> Vector | LinearMap:
+    """The matrix, made to ignore the span of the columns of `held`, so that a damped step has no part in it."""
+    if held is None:
+        return matrix
+    basis, dense = np.linalg.qr(held)[0], matrix.toarray() if isinstance(matrix, LinearMap) else matrix
+    return dense - (dense @ basis) @ basis.T

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear import LinearMap
+from ...linear.square import suits_dense
 from ...problem.form import Candidate
 from ...problem.workspace import Workspace
 from ...resolvents import Box, SecondOrderCones
@@ -20,7 +21,6 @@ from ...resolvents.block_sum import BlockSum
 from ...runtime.arrays import Vector
 from .fischer_burmeister import fischer_burmeister
 from .rounded_cones import RoundedCones
-from .step_systems import suits_dense
 from .units import Units
 
 

@@ -1,0 +1,76 @@
+"""Orders the rows of a sparse matrix so that large entries lie on its diagonal."""
+
+import heapq
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...runtime.arrays import Indices, Vector
+from ...runtime.jit import kernel
+from ..systems.elimination import TooCostly
+from ..systems.pieces import triplets
+
+_FIRM = 0.1  # a diagonal entry this large counts as the best, which keeps a symmetric pattern symmetric
+_STEP_SECONDS = 2e-8  # for each entry that a search looks at
+_MATCHED, _SINGULAR, _OUT_OF_STEPS = 0, 1, 2
+
+
+def matched_rows(matrix: sp.csr_array, budget: float) -> Indices | None:
+    """The order with the largest product on the diagonal, or None if every order leaves a zero there.
+
+    The matrix stores no zeros, and no entry above 1. Raises `TooCostly` after about `budget` seconds of work.
+    """
+    rows, columns, values = triplets(matrix)
+    costs = np.maximum(-np.log(np.abs(values) / np.where(rows == columns, _FIRM, 1.0)), 0.0)
+    row_of, kept = np.full(matrix.shape[0], -1), rows[(rows == columns) & (costs == 0)]
+    row_of[kept] = kept
+    if kept.size == row_of.size:
+        return row_of
+    outcome = _match(matrix.indptr.astype(np.intp), columns, costs, row_of, budget / _STEP_SECONDS)
+    if outcome == _OUT_OF_STEPS:
+        raise TooCostly("there is no time to choose the pivots")
+    return row_of if outcome == _MATCHED else None
+
+
+@kernel
+def _match(starts: Indices, columns: Indices, costs: Vector, row_of: Indices, steps: float) -> int:
+    """Completes a matching that costs nothing to the cheapest, by a shortest augmenting path for each row."""
+    size = row_of.size
+    column_of, parent, settled = row_of.copy(), np.empty(size, np.intp), np.empty(size, np.intp)
+    row_price, column_price, distance = np.zeros(size), np.zeros(size), np.empty(size)
+    reached_from, settled_from = np.full(size, -1), np.full(size, -1)
+    for root in range(size):
+        if column_of[root] >= 0:
+            continue
+        heap, row, length, count, shortest, end = [(np.inf, -1)], root, 0.0, 0, np.inf, -1
+        while True:
+            steps -= starts[row + 1] - starts[row]
+            for p in range(starts[row], starts[row + 1]):
+                j = columns[p]
+                through = length + max(costs[p] - row_price[row] - column_price[j], 0.0)
+                if through < shortest and (reached_from[j] != root or through < distance[j]):
+                    reached_from[j], distance[j], parent[j] = root, through, row
+                    if row_of[j] < 0:
+                        shortest, end = through, j
+                    else:
+                        heapq.heappush(heap, (through, j))
+            length, j = heapq.heappop(heap)
+            while length < shortest and settled_from[j] == root:
+                length, j = heapq.heappop(heap)
+            if length >= shortest:
+                break
+            settled_from[j], settled[count], row = root, j, row_of[j]
+            count += 1
+        if end < 0:
+            return _SINGULAR
+        if steps < 0:
+            return _OUT_OF_STEPS
+        row_price[root] += shortest
+        for j in settled[:count]:
+            row_price[row_of[j]] += shortest - distance[j]
+            column_price[j] -= shortest - distance[j]
+        while end >= 0:
+            row = parent[end]
+            row_of[end] = row
+            column_of[row], end = end, column_of[row]
+    return _MATCHED

@@ -1,0 +1,158 @@
+"""A square system as a sparse matrix, factorised by SuperLU in an order whose cost is known beforehand."""
+
+import time
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ...runtime.arrays import Mask, Vector, peak, probe_generator
+from .. import Factor, LinearMap
+from ..products import Chain, chain_entries, multiplied_out
+from ..systems.elimination import ENTRY_BYTES, MOST_ENTRIES, Elimination, TooCostly, require_memory
+from ..systems.pieces import triplets
+from .matching import matched_rows
+from .system import SquareSystem, balance, finite_part, if_finite
+
+_CALL_SECONDS, _UNKNOWN_SECONDS, _ENTRY_SECONDS = 3e-3, 1e-6, 4e-7  # to write out, balance, match and order
+_SLOWNESS = 1.5  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
+_FILL = 2  # a product is multiplied out only if it grows by less than this
+_FIRM_PIVOT = 0.01  # of its column, from which a diagonal entry is kept as the pivot
+_LONG_ROW = 50  # entries; longer rows are scaled down, as an early pivot in one would fill the factors
+
+
+def written_entries(factor: Factor) -> int:
+    """The entries of a map's factors, with no product multiplied out."""
+    if not isinstance(factor, LinearMap):
+        return factor.entries
+    return sum(written_entries(part) for chain in factor.chains for part in chain)
+
+
+def setup_seconds(size: int, entries: int) -> float:
+    """A forecast for all that comes before the arithmetic. No sparse factorisation takes less."""
+    return _CALL_SECONDS + _UNKNOWN_SECONDS * size + _ENTRY_SECONDS * entries
+
+
+def bordered(linear: LinearMap) -> sp.csr_array:
+    """The map written out, with extra unknowns and equations for the middle of each product that would fill it."""
+    size = linear.shape[0]
+    parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+    waiting: list[tuple[Chain, int, int]] = [(chain, 0, 0) for chain in linear.chains]
+    while waiting:
+        chain, row, column = waiting.pop()
+        nested = any(isinstance(factor, LinearMap) for factor in chain)
+        if len(chain) == 1 and isinstance(chain[0], LinearMap):
+            waiting += [(part, row, column) for part in chain[0].chains]
+        elif nested or chain_entries(chain) > _FILL * sum(factor.entries for factor in chain):
+            cut = min(range(1, len(chain)), key=lambda k: chain[k].shape[0])
+            extra = size + np.arange(chain[cut].shape[0])
+            parts.append((extra, extra, -np.ones(extra.size)))
+            waiting += [(chain[:cut], row, size), (chain[cut:], size, column)]
+            size += extra.size
+        else:
+            rows, columns, values = triplets(multiplied_out(chain))
+            parts.append((rows + row, columns + column, values))
+    rows, columns, values = map(np.concatenate, zip(*parts))
+    return sp.csr_array((finite_part(values), (rows, columns)), shape=(size, size))
+
+
+class _Plan:
+    """Scales and orders that put large entries on the diagonal, and keep the factors sparse if pivots stay there.
+
+    Raises `TooCostly` if the factorisation would take more than `budget` seconds, or would not fit in memory.
+    """
+
+    def __init__(self, matrix: sp.csr_array, budget: float) -> None:
+        self.size, self.seconds = matrix.shape[0], 0.0
+        self._row_scales, self._column_scales = balance(matrix)
+        matrix = sp.csr_array(matrix * self._row_scales[:, None] * self._column_scales)
+        matrix.eliminate_zeros()
+        self._matrix: sp.csr_array | None = None
+        # SuperLU may read out of bounds on a matrix whose pattern is singular, so it never sees one.
+        if (rows := matched_rows(matrix, budget / 2)) is not None:
+            pattern = Elimination(self.size, *triplets(matrix[rows])[:2], False, budget / _SLOWNESS)
+            self.seconds = _SLOWNESS * pattern.cost.factor_seconds
+            if self.seconds > budget:
+                raise TooCostly("the factorisation would take too long")
+            self._rows, self._columns = rows[pattern.order], pattern.order
+            self._matrix = matrix[self._rows][:, self._columns]
+            self._weights = np.minimum(1.0, _LONG_ROW / np.diff(self._matrix.indptr)) ** 2
+
+    @cached_property
+    def _factors(self) -> Any:
+        if self._matrix is None:
+            return None
+        weighted = sp.csc_array(self._matrix * self._weights[:, None])
+        try:
+            return splu(weighted, "NATURAL", _FIRM_PIVOT, options={"SymmetricMode": True})
+        except RuntimeError:  # exactly singular
+            return None
+
+    def _substituted(self, right: Vector, transposed: bool) -> Vector:
+        if transposed:
+            return self._weights * self._factors.solve(right, "T")
+        return self._factors.solve(self._weights * right)
+
+    def condition(self) -> float:
+        if self._factors is None:
+            return inf
+        grown = self._substituted(probe_generator().standard_normal(self.size), False)
+        return peak(self._substituted(grown / peak(grown), True))
+
+    def solve(self, b: Vector, transposed: bool) -> Vector | None:
+        """The first entries of the solution, for a right-hand side that goes on with zeros."""
+        if self._matrix is None or self._factors is None:
+            return None
+        sides = (self._rows, self._row_scales), (self._columns, self._column_scales)
+        (sources, before), (targets, after) = sides[::-1] if transposed else sides
+        right, solution = (before * np.pad(b, (0, self.size - b.size)))[sources], np.empty(self.size)
+        found = self._substituted(right, transposed)
+        # Small pivots cost digits, which one more substitution gives back.
+        left = right - (found @ self._matrix if transposed else self._matrix @ found)
+        solution[targets] = found + self._substituted(left, transposed)
+        return if_finite((after * solution)[: b.size])
+
+
+class SparseSystem(SquareSystem):
+    """Making one plans its factorisation, and raises `TooCostly` if that would overrun `budget` or the memory."""
+
+    def __init__(self, linear: LinearMap, budget: float = inf, deadline: float = inf) -> None:
+        entries = written_entries(linear)
+        if entries > MOST_ENTRIES / 2 or setup_seconds(linear.shape[0], entries) > budget:
+            raise TooCostly("the matrix is too large to write out")
+        require_memory(_FILL * ENTRY_BYTES * entries)
+        self._linear, self._matrix, self._deadline = linear, bordered(linear), deadline
+        self._plan = self._planned(self._matrix, budget)
+
+    def _planned(self, matrix: sp.csr_array, budget: float) -> _Plan:
+        self.seconds += setup_seconds(matrix.shape[0], matrix.nnz)
+        plan = _Plan(matrix, min(budget, self._deadline - time.perf_counter()))
+        self.seconds, self.factorisations = self.seconds + plan.seconds, self.factorisations + 1
+        return plan
+
+    def condition(self) -> float:
+        """An estimate of the condition number, once rows and columns are balanced."""
+        return self._plan.condition()
+
+    def solve(self, b: Vector) -> Vector | None:
+        return self._plan.solve(b, False)
+
+    def solve_transposed(self, b: Vector) -> Vector | None:
+        return self._plan.solve(b, True)
+
+    def damped(self, b: Vector, damping: float, free: Mask) -> Vector | None:
+        """By a system of twice the size, as HᵀH would fill."""
+        extra = (0, self._matrix.shape[0] - b.size)
+        matrix = self._matrix * np.pad(free, extra, constant_values=True)
+        shift = sp.diags_array(np.pad(np.full(b.size, damping), extra))
+        try:
+            plan = self._planned(sp.block_array([[matrix, shift], [-shift, matrix.T]], format="csr"), inf)
+        except TooCostly:
+            return None
+        return plan.solve(b, False)
+
+    def apply_transposed(self, b: Vector) -> Vector:
+        return self._linear.T.apply(b)
