@@ -47,7 +47,7 @@ class SemismoothStage:
         if not point.finite:
             return None
         degrees = self.system.work.kept("scaling degrees", lambda: scaling_degrees(self.system, self._start))
-        return Descent(self.system, point, style, degrees)
+        return Descent(self.system, point, style, degrees, self.log.deadline)
 
     def _step(self, descent: Descent, label: str) -> tuple[bool, float]:
         """Whether it moved, and the estimated seconds that it took."""

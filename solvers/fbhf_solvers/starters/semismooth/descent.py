@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...linear.square import SquareSystem, square_system
 from ...runtime.arrays import Vector, peak
+from .homogeneity import ignoring
 from .residual_map import Point, Pull, ResidualMap
-from .step_systems import StepSystem, system_of
 from .units import Units, units_at
 
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
@@ -39,10 +40,17 @@ class Style:
 
 
 class Descent:
-    def __init__(self, system: ResidualMap, point: Point, style: Style, degrees: Vector | None) -> None:
-        """`degrees` are the problem's `scaling_degrees`."""
+    def __init__(
+        self,
+        system: ResidualMap,
+        point: Point,
+        style: Style,
+        degrees: Vector | None,
+        deadline: float = math.inf,
+    ) -> None:
+        """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`."""
         self.system, self.style, self._degrees = system, style, degrees if style.hold_scale else None
-        self.point = point
+        self.point, self._deadline = point, deadline
         self.units = self.units_here()
         self.seconds, self.factorisations = 0.0, 0
         """Estimated time, and a count, which the caller may reset."""
@@ -101,7 +109,8 @@ class Descent:
         held = None
         if self._degrees is not None and self.pull is None:
             held = self._degrees * (self.point.z / self.units.unknown)[:, None]
-        matrix = system_of(self.system.linearised(self.point, self.units, self.pull), held)
+        slopes = self.system.linearised(self.point, self.units, self.pull)
+        matrix = square_system(ignoring(slopes, held), self._deadline)
         found, length = None, 0.0
         if not self.style.damped and held is None:
             found, length = self._newton_step(matrix, residual)
@@ -131,7 +140,9 @@ class Descent:
         self.seconds += self._evaluation_seconds
         return point, self.merit_at(point, self.pull)
 
-    def _newton_step(self, matrix: StepSystem, residual: Vector) -> tuple[tuple[Point, float] | None, float]:
+    def _newton_step(
+        self, matrix: SquareSystem, residual: Vector
+    ) -> tuple[tuple[Point, float] | None, float]:
         move = matrix.solve(-residual)
         if move is None or not 0 < peak(move) < _SINGULAR * self.merit:
             return None, 0.0
@@ -146,7 +157,7 @@ class Descent:
             length /= 2
         return None, 0.0
 
-    def _damped_step(self, matrix: StepSystem, residual: Vector) -> tuple[Point, float] | None:
+    def _damped_step(self, matrix: SquareSystem, residual: Vector) -> tuple[Point, float] | None:
         """Damping in proportion to the residual converges fast even where solutions are not isolated."""
         system, z, gradient = self.system, self.point.z, matrix.apply_transposed(residual)
         free = ~(((z <= system.lower) & (gradient > 0)) | ((z >= system.upper) & (gradient < 0)))
@@ -166,7 +177,7 @@ class Descent:
         return None
 
 
-def _without_drift(matrix: StepSystem, residual: Vector, move: Vector) -> Vector:
+def _without_drift(matrix: SquareSystem, residual: Vector, move: Vector) -> Vector:
     """The step without its part along the weakest singular direction, if that is most of it and gains little.
 
     Where solutions are not isolated, that part only slides along them, as prices with no numeraire do towards zero.
