@@ -11,7 +11,7 @@ from ...runtime.arrays import Indices, Vector
 from ...runtime.errors import FactorisationError, OutOfTime
 from ...runtime.memory import fits_in_memory
 from .elimination_kernels import Packed, eliminate, substitute, trace_fill
-from .graph import adjacency, earlier_neighbours, subtract_savings
+from .graph import Nodes, adjacency, earlier_neighbours, subtract_savings
 from .ordering import minimum_degree
 from .panels import Panels
 from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
@@ -28,6 +28,7 @@ _WIDE_SHARE, _FEWEST_WIDE = 0.4, 16  # of the tail, and in all: entries from whi
 _SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _ANALYSIS_PER_UNKNOWN, _ANALYSIS_PER_PAIR = 4e-7, 2e-8  # seconds, at the least
 _ORDERING_STEPS, _ORDERING_STEPS_PER_EDGE = 2e7, 60.0  # an ordering that needs more has met heavy fill
+_WIDE_BAND, _BAND_FILL = 50, 1.5  # neighbours of an unknown; and entries of its factor for each of them
 _STEPS_BETWEEN_CLOCKS = 1e8
 _TAILS = np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)  # the sizes that are compared
 _NEAR_TAIL = 20_000  # columns before the tail; earlier ones are seldom wide
@@ -81,29 +82,42 @@ class Elimination:
             raise TooCostly("there is no time to order the unknowns")
         starts, neighbours = adjacency(size, rows, columns)
         widest = int(min(_WIDEST, 300 + (3 * max(budget, 0.0) / DENSE_STEP) ** (1 / 3)))
+        # A wide band, as of a convolution, is slow to order and defeats minimum degree. But it is often in a good
+        # order already, if the rows' unknowns, which come last, are eliminated first.
+        if neighbours.size > _WIDE_BAND * size and not self.border.size:
+            backwards = np.arange(size)[::-1].copy()
+            if self._consider(starts, neighbours, backwards, _BAND_FILL * neighbours.size, 0):
+                allowed = min(allowed, max(self._seconds, _LEAST_ORDERING_SECONDS))
         work = min(allowed / _GRAPH_STEP, _ORDERING_STEPS + _ORDERING_STEPS_PER_EDGE * neighbours.size)
         order = minimum_degree(starts, neighbours, work, widest, self.border)
-        if order is None:
-            if size <= widest:
-                return
+        if order is not None:
+            self._consider(starts, neighbours, order, 2 * MOST_ENTRIES, _NEAR_TAIL)
+        if not self.head and size > widest:
             raise TooCostly("the factor would fill in too much")
-        self.order, self._rank = order, np.empty(size, np.intp)
-        self._rank[order] = np.arange(size)
-        self._graph = earlier_neighbours(starts, neighbours, order, self._rank)
+
+    def _consider(self, starts: Indices, neighbours: Nodes, order: Indices, room: float, reach: int) -> bool:
+        """Adopts this order if its factor has at most `room` entries, and it is the quickest so far.
+
+        The `reach` columns before the dense remainder are taken to have their entries in it.
+        """
+        size, rank = self.size, np.empty(self.size, np.intp)
+        rank[order] = np.arange(size)
+        graph = earlier_neighbours(starts, neighbours, order, rank)
         counts, none = np.zeros(size, np.intp), np.zeros(0, np.uint32)
-        if not trace_fill(*self._graph, size, counts, none, none, 2 * MOST_ENTRIES):
-            raise TooCostly("the factor would not fit in memory")
+        if not trace_fill(*graph, size, counts, none, none, room):
+            return False
         # Column j costs less when the tail starts soon enough for BLAS to apply it.
         sparse = _SPARSE_STEP * (1 if self.symmetric else 2) * counts * (counts / 2 + 30)
         tails = np.unique(np.minimum(size, _TAILS))
         tails = np.append(tails, min(counts.max(), _WIDEST))
         tails = np.append(tails[tails > self.border.size], self.border.size)
         seconds = np.append(0.0, sparse.cumsum())[size - tails] + tail_seconds(tails)
-        subtract_savings(
-            counts, sparse, tails, _fewest_wide(tails), DENSE_STEP * tails**2, _NEAR_TAIL, seconds
-        )
+        subtract_savings(counts, sparse, tails, _fewest_wide(tails), DENSE_STEP * tails**2, reach, seconds)
+        if self.head and seconds.min() >= self._seconds:
+            return False
         self._seconds, self.head = float(seconds.min()), int(size - tails[np.argmin(seconds)])
-        self._counts = counts[: self.head]
+        self.order, self._rank, self._graph, self._counts = order, rank, graph, counts[: self.head]
+        return True
 
     @cached_property
     def _keys(self) -> tuple[Indices, Indices]:

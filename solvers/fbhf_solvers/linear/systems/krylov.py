@@ -18,6 +18,8 @@ from .weights import Cost, Weights
 
 _ACCURACY = 1e-3  # a few Newton steps multiply this up to full precision
 _MOST_PRODUCTS = 100  # the active set changes from step to step, so a longer solve is mostly wasted
+_HANDICAP = 10  # rough steps that do the work of an exact one
+_FACTORISATIONS = 4  # whose time may go into planning, which they share
 _FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one product
 
 
@@ -29,13 +31,17 @@ class NewtonSystem(SaddleSystem):
     def estimate(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
     ) -> Cost:
-        cost = super().estimate(J, symmetric, Wx, Wy, budget_seconds)
-        self._iterative = cost.factor_seconds == inf and self._suits(J, Wy)
+        """The cost of the quicker way, which `factor` and `solve` then take."""
+        size = self._scale.size
+        seconds = _MOST_PRODUCTS * (
+            5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
+        )
+        rival = _HANDICAP * seconds if self._suits(J, Wy) else inf
+        cost = super().estimate(J, symmetric, Wx, Wy, min(budget_seconds, _FACTORISATIONS * rival))
+        self._iterative = rival < cost.factor_seconds
         if not self._iterative:
             return cost
-        size = self._scale.size
-        seconds = 5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
-        return Cost(_MOST_PRODUCTS * seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * KEPT_VECTORS))
+        return Cost(seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * KEPT_VECTORS))
 
     def _suits(self, J: LinearMap, Wy: Weights) -> bool:
         """Many rows with uneven weights would need a preconditioner, and first-order steps do better."""

@@ -16,7 +16,7 @@ from .elimination import ENTRY_BYTES, MOST_ENTRIES, TooCostly, require_memory
 from .pieces import Core, Entries, Strip, triplets
 
 _SECONDS_PER_TRIPLET = 1e-7  # to list, order and place one
-_STRIP_SPEEDUP = 8  # an entry of a strip takes this much less time and memory than a triplet
+STRIP_SPEEDUP = 8  # an entry of a strip takes this much less time and memory than a triplet
 _LEAST_BUDGET = 0.01  # seconds; a matrix this cheap is always written out
 _ALWAYS_ROOM, _MOST_GROWTH = 1e7, 10  # beyond 1 GB of triplets, a product may only grow this much
 _WORTH_STRUCTURE = 10_000  # entries; fewer cost less as triplets than the calls that structure needs
@@ -27,13 +27,18 @@ _FEWEST_COLUMNS = 4  # of such a block; the sparse factorisation deals well with
 _ROUNDING = 1e-12
 
 
+def most_entries(stored: int) -> float:
+    """How many entries a product may have when it is written out, if its factors hold `stored` numbers."""
+    return min(MOST_ENTRIES / 2, max(_ALWAYS_ROOM, _MOST_GROWTH * stored))
+
+
 def materialised(chain: Chain, budget: float, as_triplets: bool = False) -> Submatrix:
     """The product, unless writing it out would exceed the budget or the memory."""
     entries: float = chain_entries(chain)
     if not as_triplets and any(isinstance(factor, Dense) for factor in chain):
-        entries /= _STRIP_SPEEDUP if _is_strip(rows_reached(chain).size, columns_reached(chain).size) else 1
+        entries /= STRIP_SPEEDUP if is_strip(rows_reached(chain).size, columns_reached(chain).size) else 1
     opaque = any(factor.forming_work == np.inf for factor in chain)
-    room = min(MOST_ENTRIES / 2, max(_ALWAYS_ROOM, _MOST_GROWTH * sum(factor.stored for factor in chain)))
+    room = most_entries(sum(factor.stored for factor in chain))
     if opaque or entries > min(room, max(budget, _LEAST_BUDGET) / _SECONDS_PER_TRIPLET):
         raise TooCostly("the matrix is too large to write out")
     require_memory(ENTRY_BYTES * entries)
@@ -117,7 +122,7 @@ class Assembler:
 
     def _add_block(self, block: Submatrix, mirrored: bool = False) -> None:
         scale = self._scale
-        if sp.issparse(block.values) or not _is_strip(*block.values.shape):
+        if sp.issparse(block.values) or not is_strip(*block.values.shape):
             rows, columns, values = listed(block)
             self.entries.add(rows, columns, values * scale[rows] * scale[columns], mirrored)
             return
@@ -128,7 +133,7 @@ class Assembler:
         self.entries.strips.append(Strip(long, short, values, down or mirrored, not down or mirrored))
 
 
-def _is_strip(rows: int, columns: int) -> bool:
+def is_strip(rows: int, columns: int) -> bool:
     return rows * columns > _WORTH_STRUCTURE and max(rows, columns) >= _TALL * min(rows, columns)
 
 
@@ -193,11 +198,11 @@ def _dense_columns(block: Submatrix) -> list[Submatrix]:
         return []
     dense = counts >= _DENSE_SHARE * np.partition(counts, -_FEWEST_COLUMNS)[-_FEWEST_COLUMNS]
     width, height = int(dense.sum()), int(np.median(counts[dense]))
-    if height < width or not _is_strip(height, width):
+    if height < width or not is_strip(height, width):
         return []
     part = matrix[:, np.flatnonzero(dense)].tocsr()
     full = np.diff(part.indptr) >= _DENSE_SHARE * width
-    if not (full.sum() > width and _is_strip(int(full.sum()), width)):
+    if not (full.sum() > width and is_strip(int(full.sum()), width)):
         return []
     rest = matrix.tocoo()
     kept = ~(full[rest.row] & dense[rest.col])
