@@ -1,6 +1,6 @@
 """Problems too large for a matrix, each against its target.
 
-    python benchmarks/matrix_free.py [deconvolution] [deblurring] [lasso] [cluster] [rounds]
+    python benchmarks/matrix_free.py [deconvolution] [sizes] [deblurring] [lasso] [cluster] [rounds]
 
 `cluster` makes an array of 4 GB on two workers. Memory is a process's peak resident size, so each part that
 measures it runs in a process of its own.
@@ -13,7 +13,9 @@ import resource
 import sys
 import time
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +94,25 @@ def deconvolution() -> list[Row]:
         at_most("  seconds for the whole solve", seconds, 5),
         at_most("  objective's relative error", abs(problem.value / least - 1), ACCURACY),
         at_most("  a step over the four FFTs of a convolution and its adjoint", step / bare, 1.5),
+    ]
+
+
+def sizes(lengths: Sequence[int] = range(1000, 8001, 250)) -> list[Row]:
+    """No shorter deconvolution, with a tenth as many taps as samples, may take much longer than the longest."""
+
+    def best_of_three(n: int) -> tuple[float, bool]:
+        problems = [nonnegative_fit(*spikes(n, n // 10 + 1))[0] for _ in range(3)]
+        seconds = min(seconds_of(partial(p.solve, method="fbhf", time_limit=30)) for p in problems)
+        return seconds, all(p.status == "optimal" for p in problems)
+
+    times, solved = zip(*map(best_of_three, lengths))
+    name = f"deconvolutions of {lengths[0]:,} to {lengths[-1]:,} samples: solved"
+    return [
+        (name, sum(solved), str(len(solved)), verdict(all(solved))),
+        noted(f"  seconds at {lengths[-1]:,}", times[-1]),
+        at_most(
+            f"  the slowest size, {lengths[int(np.argmax(times))]:,}, over that", max(times) / times[-1], 5
+        ),
     ]
 
 
@@ -261,7 +282,7 @@ def _seconds_to_fit(table: Any, labels: np.ndarray) -> float:
     return seconds_of(lambda: _logistic(table, labels)[0].solve(method="fbhf"))
 
 
-PARTS = {part.__name__: part for part in (deconvolution, deblurring, lasso, cluster, rounds)}
+PARTS = {part.__name__: part for part in (deconvolution, sizes, deblurring, lasso, cluster, rounds)}
 
 
 def main() -> None:

@@ -22,7 +22,6 @@ from . import face_descent
 _LEAST_DAMPING = 1e-9  # of the diagonal; more entries than equations leave the Hessian singular
 _FIRST_DAMPING = 1e-4  # for an objective that is not quadratic, whose curvature may be far larger nearby
 _HALVINGS = 20
-_LARGEST_FACTORISED = 400  # entries, beyond which conjugate gradients are quicker on sparse data
 
 
 def applies(work: Workspace) -> bool:
@@ -34,7 +33,7 @@ def applies(work: Workspace) -> bool:
 
 
 def has_budgets(work: Workspace) -> bool:
-    """Then each step needs a dense factorisation."""
+    """Whether a simplex or an l1 ball fixes a sum of entries. Each step then needs a dense factorisation."""
     return any(isinstance(resolvent, Simplex | L1Ball) for resolvent, _ in work.g.blocks)
 
 
@@ -54,7 +53,7 @@ class SupportNewton:
         maps = [work.problem.psd, *(term.inner for term in work.problem.terms)]
         self._may_iterate = not (any(map(dense_entries, maps)) or has_budgets(work))
         # A structured matrix, such as one that acts on each column of a variable, is dear to write out.
-        self._largest_factorised = _LARGEST_FACTORISED if all(linear.is_sparse for linear in maps) else 0
+        self._structured = not all(linear.is_sparse for linear in maps)
         self.seconds = 0.0
         """The estimated cost of the last step."""
 
@@ -79,7 +78,11 @@ class SupportNewton:
         return end if self._is_exact else self._search(x, end)
 
     def _iterates(self, size: int) -> bool:
-        return self._may_iterate and size > self._largest_factorised
+        """Whether conjugate gradients are forecast to beat a factorisation on so many free entries."""
+        if not self._may_iterate or self._structured:
+            return self._may_iterate
+        products = face_descent.iterating_seconds(self._work.operator_work * size / self._work.n)
+        return products < face_descent.factoring_seconds(size, 0)
 
     def _cost(self, size: int) -> float:
         if self._iterates(size):

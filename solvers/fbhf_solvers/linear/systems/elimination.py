@@ -23,7 +23,7 @@ ALWAYS_DENSE = 150  # unknowns that LAPACK factorises in less time than an order
 _WORTH_CHOLESKY = 400  # unknowns from which half the work repays the test for symmetry
 _WIDEST = 11_000  # a dense remainder of 1 GB
 _FULL_SHARE = 0.6  # of a matrix's entries, from which no order avoids any fill
-_LEAST_ORDERING_SECONDS = 0.05  # allowed whatever the budget
+FREE_PLANNING = 0.05  # seconds that are allowed whatever the budget
 _WIDE_SHARE, _FEWEST_WIDE = 0.4, 16  # of the tail, and in all: entries from which a column goes to BLAS
 _SPARSE_STEP, DENSE_STEP, _GRAPH_STEP = 7e-10, 5e-11, 1e-8  # seconds
 _ANALYSIS_PER_UNKNOWN, _ANALYSIS_PER_PAIR = 4e-7, 2e-8  # seconds, at the least
@@ -77,7 +77,7 @@ class Elimination:
 
     def _analyse(self, budget: float) -> None:
         size, (rows, columns) = self.size, self.pairs
-        allowed = max(budget, _LEAST_ORDERING_SECONDS)
+        allowed = max(budget, FREE_PLANNING)
         if _ANALYSIS_PER_UNKNOWN * size + _ANALYSIS_PER_PAIR * rows.size > allowed:
             raise TooCostly("there is no time to order the unknowns")
         starts, neighbours = adjacency(size, rows, columns)
@@ -87,7 +87,7 @@ class Elimination:
         if neighbours.size > _WIDE_BAND * size and not self.border.size:
             backwards = np.arange(size)[::-1].copy()
             if self._consider(starts, neighbours, backwards, _BAND_FILL * neighbours.size, 0):
-                allowed = min(allowed, max(self._seconds, _LEAST_ORDERING_SECONDS))
+                allowed = min(allowed, max(self._seconds, FREE_PLANNING))
         work = min(allowed / _GRAPH_STEP, _ORDERING_STEPS + _ORDERING_STEPS_PER_EDGE * neighbours.size)
         order = minimum_degree(starts, neighbours, work, widest, self.border)
         if order is not None:

@@ -12,7 +12,7 @@ from .. import LinearMap
 from ..maps import expanded
 from .bordered import elimination_for, is_mostly_dense
 from .condensed import Condensed, is_compact
-from .elimination import DENSE_STEP, Elimination, TooCostly, tail_seconds
+from .elimination import DENSE_STEP, FREE_PLANNING, Elimination, TooCostly, tail_seconds
 from .low_rank import LowRank
 from .pieces import Entries, Strip
 from .planning import planning_seconds
@@ -24,10 +24,7 @@ _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
 _POOR = 1e-6  # a relative residual that is worth another factorisation
 _USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
 _STIFF = 1e3  # a scaled diagonal entry this large dominates its row
-_PLANNING_SHARE, _FREE_PLANNING = (
-    0.25,
-    0.02,
-)  # of a factorisation's budget; and seconds that are always allowed
+_PLANNING_SHARE = 0.25  # of a factorisation's budget
 _FACTORISATIONS = 10  # that usually share the cost of forming an operator
 
 
@@ -55,7 +52,7 @@ class SaddleSystem:
         """The cost of `factor` and `solve`. Infinite if working it out would take much of the budget, or the
         factor would not fit in memory.
         """
-        allowed = max(_PLANNING_SHARE * budget_seconds, _FREE_PLANNING)
+        allowed = max(_PLANNING_SHARE * budget_seconds, FREE_PLANNING)
         if self._elimination is None and planning_seconds(J, self._K) > allowed:
             return Cost(inf, inf, inf)
         try:

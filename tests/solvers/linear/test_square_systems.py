@@ -1,0 +1,239 @@
+"""The dense, sparse and Krylov ways to solve a square system, and the choice among them."""
+
+import time
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
+
+from fbhf_solvers.linear import Dense, LinearMap, Opaque
+from fbhf_solvers.linear.square import DenseSystem, choice, least_squares, square_system
+from fbhf_solvers.linear.square.krylov import KrylovSystem
+from fbhf_solvers.linear.square.matching import matched_rows
+from fbhf_solvers.linear.square.sparse import SparseSystem, bordered
+from fbhf_solvers.linear.systems.elimination import TooCostly
+
+WAYS = {"dense": lambda linear: DenseSystem(linear.toarray()), "sparse": SparseSystem, "krylov": KrylovSystem}
+
+
+def band(n, middle=4.0):
+    return sp.diags_array([-1.1, middle, -0.9], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def grid(side):
+    return sp.csr_array(sp.kronsum(band(side, 2.0), band(side, 2.0)))
+
+
+def tangled(n, per_row, seed=0):
+    """Its factors are full, and its eigenvalues surround zero."""
+    rng = np.random.default_rng(seed)
+    places = np.repeat(np.arange(n), per_row), rng.integers(n, size=n * per_row)
+    return sp.csr_array(sp.csr_array((rng.normal(size=n * per_row), places), (n, n)) + 0.1 * sp.eye_array(n))
+
+
+def normal(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def fill(system):
+    return system._plan._factors.nnz
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_each_way_solves_as_numpy_does(way):
+    rng, n = np.random.default_rng(0), 200
+    left, right = (LinearMap.of(Dense(rng.normal(size=shape) / 5)) for shape in ((n, 2), (2, n)))
+    linear = LinearMap.of(band(n)) + left @ right
+    system, H, b, free = WAYS[way](linear), linear.toarray(), rng.normal(size=n), np.arange(n) > 4
+    assert system.solve(b) == pytest.approx(np.linalg.solve(H, b), abs=1e-5)
+    assert way == "krylov" or system.solve_transposed(b) == pytest.approx(np.linalg.solve(H.T, b))
+    damped = np.linalg.solve((H * free).T @ (H * free) + 0.25 * np.eye(n), (H * free).T @ b)
+    assert system.damped(b, 0.5, free) == pytest.approx(damped, abs=1e-4)
+    assert system.apply_transposed(b) == pytest.approx(b @ H)
+
+
+@pytest.mark.parametrize("way", ["dense", "sparse"])
+@pytest.mark.parametrize("H", [[[1.0, 1, 0], [1, 1, 0], [0, 0, 1]], [[1.0, 0, 0], [1, 0, 0], [1, 1, 1]]])
+def test_a_singular_matrix_has_only_damped_solutions(way, H):
+    H, b = np.array(H), np.arange(3.0)
+    system = WAYS[way](LinearMap.of(H))
+    assert system.solve(b) is None and system.condition() == np.inf
+    assert system.damped(b, 1e-5, np.ones(3, bool)) == pytest.approx(np.linalg.pinv(H) @ b, abs=1e-4)
+
+
+@pytest.mark.parametrize("n", [5, 2000])
+def test_a_slope_that_is_not_finite_counts_as_zero(n):
+    H = band(n)
+    H[1, 2] = np.inf
+    found = square_system(LinearMap.of(H)).solve(np.ones(n))
+    H[1, 2] = 0.0
+    assert H @ found == pytest.approx(1.0)
+
+
+def test_a_map_with_no_transpose_still_has_newton_steps():
+    H, b = band(3000), normal(3000)
+    system = square_system(LinearMap.of(Opaque(H.shape, H.dot, None)))
+    assert H @ system.solve(b) == pytest.approx(b, abs=1e-4)
+    assert system.damped(b, 1.0, b > 0) is None and not system.apply_transposed(b).any()
+
+
+def test_a_low_rank_product_is_never_multiplied_out(monkeypatch):
+    n = 300
+    low_rank = LinearMap.of(band(n)) + LinearMap.of(Dense(normal(n, 2))) @ LinearMap.of(Dense(normal(2, n)))
+    assert bordered(low_rank).nnz <= 8 * n
+    row = LinearMap.selection(np.array([7]), n)
+    monkeypatch.setattr(LinearMap, "tosparse", None)
+    assert bordered(LinearMap((n, n), [((row.T @ row).chains[0][0], low_rank)])).nnz <= 9 * n
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_matching_has_the_largest_product(seed):
+    rng, n = np.random.default_rng(seed), 60
+    present = (rng.random((n, n)) < 0.1) | np.roll(np.eye(n, dtype=bool), 1, 0)
+    sizes = 10 ** rng.uniform(-6, 0, (n, n)) * (present & ~np.eye(n, dtype=bool))
+    with np.errstate(divide="ignore"):
+        costs = -np.log(sizes)
+    rows = matched_rows(sp.csr_array(sizes), np.inf)
+    assert sorted(rows) == list(range(n))
+    assert costs[rows].trace() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
+    with pytest.raises(TooCostly):
+        matched_rows(sp.csr_array(sizes), 0.0)
+
+
+def test_a_firm_diagonal_is_left_in_place():
+    """Swapping its rows would make the pattern unsymmetric, and the factors fuller."""
+    assert matched_rows(sp.csr_array([[0.2, 1.0], [1.0, 0.2]]), np.inf).tolist() == [0, 1]
+
+
+def test_equations_in_any_order_fill_no_more():
+    H = grid(40)
+    shuffled = H[np.random.default_rng(0).permutation(1600)]
+    assert fill(SparseSystem(LinearMap.of(shuffled))) < 1.2 * fill(SparseSystem(LinearMap.of(H))) < 70_000
+
+
+def test_a_full_row_beside_small_pivots_fills_nothing_and_costs_no_digits():
+    n, rng = 3000, np.random.default_rng(0)
+    border = rng.uniform(0.5, 1, (2, n))
+    H = sp.block_array([[1e-3 * band(n), border[:1].T], [border[1:], None]], format="csr")
+    system, b = SparseSystem(LinearMap.of(H)), rng.normal(size=n + 1)
+    assert fill(system) < 10 * n
+    for matrix, found in (H, system.solve(b)), (H.T, system.solve_transposed(b)):
+        assert (np.abs(matrix @ found - b) <= 2e-15 * (abs(matrix) @ np.abs(found))).all()
+
+
+@pytest.mark.parametrize(
+    "make, way",
+    [
+        (lambda: band(50), DenseSystem),
+        (lambda: normal(700, 700), DenseSystem),
+        (lambda: Opaque((500, 500), band(500).dot, None), DenseSystem),
+        (lambda: Opaque((1500, 1500), band(1500).dot, None), KrylovSystem),
+        (lambda: band(3000), SparseSystem),
+        (lambda: band(50_000), KrylovSystem),
+        (lambda: band(50_000, 2.0), SparseSystem),
+        (lambda: tangled(1200, 30), DenseSystem),
+    ],
+)
+def test_the_way_follows_the_cost(make, way):
+    assert type(square_system(LinearMap.of(make()))) is way
+
+
+def test_a_full_matrix_is_never_planned_as_a_sparse_one(monkeypatch):
+    monkeypatch.setattr(choice, "SparseSystem", None)
+    assert type(square_system(LinearMap.of(normal(700, 700)))) is DenseSystem
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: LinearMap.of(tangled(4000, 6)), lambda: np.eye(2000), lambda: LinearMap.of(normal(2000, 2000))],
+)
+def test_no_factorisation_starts_that_would_overrun_the_deadline(make):
+    matrix = make()
+    system = square_system(matrix, deadline=time.perf_counter())
+    assert type(system) is KrylovSystem
+    b = np.ones(matrix.shape[0])
+    assert system.solve(b) is None and system.damped(b, 1.0, b > 0) is None and not system.factorisations
+
+
+@pytest.mark.parametrize("make", [lambda: tangled(4000, 6), lambda: normal(1000, 1000)])
+def test_no_factorisation_starts_that_would_not_fit_in_memory(make, monkeypatch):
+    monkeypatch.setattr("fbhf_solvers.runtime.memory.available_memory", lambda: 1e7)
+    assert type(square_system(LinearMap.of(make()))) is KrylovSystem
+
+
+@pytest.mark.parametrize("way", [DenseSystem, SparseSystem])
+def test_a_damped_step_keeps_to_the_deadline_too(way):
+    H = grid(20)
+    system = way(H.toarray() if way is DenseSystem else LinearMap.of(H))
+    system._deadline = time.perf_counter()
+    assert system.damped(np.ones(400), 1.0, np.ones(400, bool)) is None
+
+
+def misleading():
+    """Nearly all of a random residual goes in one step, and the rest is very slow."""
+    return sp.block_diag([sp.eye_array(40_000), band(3000, 2.0)], format="csr")
+
+
+def test_factors_take_over_from_slow_krylov_steps():
+    H = misleading()
+    system = KrylovSystem(LinearMap.of(H), factorise=lambda: SparseSystem(LinearMap.of(H)))
+    b = np.ones(H.shape[0])
+    assert H @ system.solve(b) == pytest.approx(b) and system.factorisations == 1
+    step = system.damped(b, 1e-4, b > 0)
+    assert np.abs(H.T @ (H @ step - b) + 1e-8 * step).max() < 1e-8 and system.factorisations == 2
+
+
+def solver_of(H):
+    return least_squares(LinearMap.of(H), np.ones((2, H.shape[0])), H.shape[0])
+
+
+def ring(n):
+    """Symmetric and singular: it leaves the mean free."""
+    step = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)
+    return sp.csr_array(2 * sp.eye_array(n) - step - step.T)
+
+
+@pytest.mark.parametrize("n, matrix_free", [(40, False), (900, False), (900, True)])
+def test_a_singular_system_has_its_least_norm_solution(n, matrix_free):
+    H, b = sp.block_diag([ring(20), band(n - 20)], format="csr"), normal(n)
+    solver = solver_of(Opaque(H.shape, H.dot, H.T.dot) if matrix_free else H)
+    inverse = np.linalg.pinv(H.toarray())
+    assert solver.solve(b) == pytest.approx(inverse @ b, abs=1e-6)
+    assert solver.solve(b, transposed=True) == pytest.approx(b @ inverse, abs=1e-6)
+    assert solver.converged and np.flatnonzero(solver.null_vector).tolist() == list(range(20))
+
+
+def test_a_large_singular_system_is_never_decomposed(monkeypatch):
+    monkeypatch.setattr(LinearMap, "toarray", None)
+    H = sp.block_diag([ring(20), band(980)], format="csr")
+    solver, b = solver_of(H), H @ normal(1000)
+    assert solver.factorised and H @ solver.solve(b) == pytest.approx(b)
+
+
+def test_a_singular_system_that_defeats_the_shift_is_decomposed():
+    H, b = sp.block_diag([sp.eye_array(4, k=1), band(896)], format="csr"), normal(900)
+    solver = solver_of(H)
+    assert solver.factorised and solver.solve(b) == pytest.approx(np.linalg.pinv(H.toarray()) @ b)
+
+
+def test_rows_of_unlike_sizes_are_not_taken_for_a_singular_matrix():
+    H = np.geomspace(1e-5, 1e8, 30)[:, None] * band(30).toarray()
+    assert 1 < solver_of(H).condition < 100
+
+
+def test_sensitivities_get_factors_where_a_newton_step_would_not():
+    H = LinearMap.of(
+        sp.diags_array(np.r_[np.ones(10), 40, np.ones(10)], offsets=range(-10, 11), shape=(6000, 6000))
+    )
+    assert type(square_system(H)) is KrylovSystem and solver_of(H).factorised
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_a_matrix_free_system_gets_the_method_that_suits_it(symmetric):
+    calls, turn = [], sp.kron(sp.eye_array(1000), [[0.0, 1], [-1, 0]])
+    H = band(2000, 2.01) if symmetric else sp.csr_array(turn + 1e-3 * sp.eye_array(2000)) @ band(2000, 20.0)
+    counted = Opaque(H.shape, lambda v: calls.append(1) or H @ v, lambda v: calls.append(1) or v @ H)
+    b = normal(2000)
+    assert H @ solver_of(counted).solve(b) == pytest.approx(b, abs=1e-7)
+    assert len(calls) < (1500 if symmetric else 100)
