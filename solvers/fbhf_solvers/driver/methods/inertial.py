@@ -79,7 +79,8 @@ class Inertial(Iterating):
     def forecast(self) -> float:
         """Zero while pursuit may work, as it is then quicker than planning a factorisation."""
         hopeful = self._pursuit is not None and self._pursuit.may_reach(self._split.z_bar)
-        return 0.0 if hopeful else super().forecast()
+        untested = self._pursuit_leads and self.count < self._pursue_at
+        return 0.0 if hopeful or untested else super().forecast()
 
     def _pursue(self, rival: pursuit.Pursuit) -> None:
         """Gives pursuit as many products as the steps have had, and then a round after each step while it leads."""

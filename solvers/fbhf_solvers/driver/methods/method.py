@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 
-from ...linear.systems import Cost
+from ...linear.systems import Cost, planning_seconds
 from ...runtime.memory import available_memory
 from ..attempt import Attempt
 
 STALLED = "The residuals stopped improving."
 
 _LEAST_PER_UNKNOWN, _LEAST_PER_WORK = 2e-5, 1e-6  # seconds; no run of Newton steps is quicker than this
-_PLAN_SHARE = 0.1  # of that, what planning one takes
 _LONGEST_FACTORISATION = 600.0  # seconds; it cannot be interrupted
 _MEMORY_SHARE = 0.5  # the data need room too
 
@@ -74,6 +73,7 @@ class Factorising(Method):
         """Infinite if the method cannot run."""
         budget = min(self.longest_step, _LONGEST_FACTORISATION, self.log.seconds_left)
         cost = self.plan(budget)
+        self.log.spent += self.planning_seconds()
         fits = cost and cost.factor_seconds <= budget and cost.bytes <= _MEMORY_SHARE * available_memory()
         return cost.factor_seconds if cost and fits else math.inf
 
@@ -81,7 +81,9 @@ class Factorising(Method):
         return self.usual_steps * self.step_seconds
 
     def planning_seconds(self) -> float:
-        return _PLAN_SHARE * self.least_seconds()
+        work = self.work
+        curved = (part for term in work.nonlinear for part in (term.inner, term.left))
+        return planning_seconds(work.matrix, work.problem.K, *curved)
 
     def least_seconds(self) -> float:
         return least_newton_seconds(self.attempt)

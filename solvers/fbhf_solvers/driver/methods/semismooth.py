@@ -68,7 +68,7 @@ class Semismooth(Method):
         if not point.finite:
             return None
         degrees = self.work.kept("scaling degrees", lambda: scaling_degrees(self.system, self.origin))
-        return Descent(self.system, point, style, degrees)
+        return Descent(self.system, point, style, degrees, self.log.deadline)
 
     def step(self, descent: Descent, stage: Stage) -> tuple[bool, float]:
         """Takes one step. Gives whether it moved, and its estimated seconds."""

@@ -1,21 +1,21 @@
 """The system [[J + Wx, Kᵀ], [K, -Wy]], factorised many times on one pattern."""
 
 import time
-from contextlib import nullcontext
 from math import inf, prod
 
 import numpy as np
 
 from ...runtime.arrays import Indices, Vector
-from ...runtime.blas_threads import LONG_CALL, all_threads
+from ...runtime.blas_threads import threads_for
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
 from ..maps import expanded
 from .bordered import elimination_for, is_mostly_dense
 from .condensed import Condensed, is_compact
-from .elimination import DENSE_STEP, Elimination, TooCostly, tail_seconds
+from .elimination import DENSE_STEP, FREE_PLANNING, Elimination, TooCostly, tail_seconds
 from .low_rank import LowRank
 from .pieces import Entries, Strip
+from .planning import planning_seconds
 from .refinement import refined
 from .structure import Assembler, listed, materialised
 from .weights import Cost, Weights
@@ -24,6 +24,7 @@ _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
 _POOR = 1e-6  # a relative residual that is worth another factorisation
 _USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
 _STIFF = 1e3  # a scaled diagonal entry this large dominates its row
+_PLANNING_SHARE = 0.25  # of a factorisation's budget
 _FACTORISATIONS = 10  # that usually share the cost of forming an operator
 
 
@@ -48,7 +49,12 @@ class SaddleSystem:
     def estimate(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
     ) -> Cost:
-        """Infinite if the analysis alone would exceed the budget, or the factor the memory."""
+        """The cost of `factor` and `solve`. Infinite if working it out would take much of the budget, or the
+        factor would not fit in memory.
+        """
+        allowed = max(_PLANNING_SHARE * budget_seconds, FREE_PLANNING)
+        if self._elimination is None and planning_seconds(J, self._K) > allowed:
+            return Cost(inf, inf, inf)
         try:
             if _is_unformed(J) or _is_unformed(self._K):
                 cost = self._cost_with_forming(J, symmetric, Wx, Wy, budget_seconds)
@@ -133,7 +139,7 @@ class SaddleSystem:
 
     def _factor_from(self, level: int) -> None:
         for tried in range(level, len(_FLOORS)):
-            with all_threads() if self._factors.blas_seconds > LONG_CALL else nullcontext():
+            with threads_for(self._factors.blas_seconds):
                 self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
                 regular = self._factors.finish()
             if regular:
