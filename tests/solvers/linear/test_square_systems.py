@@ -1,6 +1,7 @@
 """The dense, sparse and Krylov ways to solve a square system, and the choice among them."""
 
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from fbhf_solvers.linear.square.krylov import KrylovSystem
 from fbhf_solvers.linear.square.matching import matched_rows
 from fbhf_solvers.linear.square.sparse import SparseSystem, bordered
 from fbhf_solvers.linear.systems.elimination import TooCostly
+from fbhf_solvers.linear.systems.pieces import triplets
 
 WAYS = {"dense": lambda linear: DenseSystem(linear.toarray()), "sparse": SparseSystem, "krylov": KrylovSystem}
 
@@ -94,16 +96,16 @@ def test_the_matching_has_the_largest_product(seed):
     sizes = 10 ** rng.uniform(-6, 0, (n, n)) * (present & ~np.eye(n, dtype=bool))
     with np.errstate(divide="ignore"):
         costs = -np.log(sizes)
-    rows = matched_rows(sp.csr_array(sizes), np.inf)
+    rows = matched_rows(*triplets(sizes), n, np.inf)
     assert sorted(rows) == list(range(n))
     assert costs[rows].trace() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
     with pytest.raises(TooCostly):
-        matched_rows(sp.csr_array(sizes), 0.0)
+        matched_rows(*triplets(sizes), n, 0.0)
 
 
 def test_a_firm_diagonal_is_left_in_place():
     """Swapping its rows would make the pattern unsymmetric, and the factors fuller."""
-    assert matched_rows(sp.csr_array([[0.2, 1.0], [1.0, 0.2]]), np.inf).tolist() == [0, 1]
+    assert matched_rows(*triplets(np.array([[0.2, 1.0], [1.0, 0.2]])), 2, np.inf).tolist() == [0, 1]
 
 
 def test_equations_in_any_order_fill_no_more():
@@ -182,6 +184,15 @@ def test_factors_take_over_from_slow_krylov_steps():
     assert H @ system.solve(b) == pytest.approx(b) and system.factorisations == 1
     step = system.damped(b, 1e-4, b > 0)
     assert np.abs(H.T @ (H @ step - b) + 1e-8 * step).max() < 1e-8 and system.factorisations == 2
+
+
+def test_a_nearly_symmetric_matrix_is_tried_with_few_vectors():
+    system = KrylovSystem(LinearMap.of(band(50_000, 2.0)))
+    assert system.nearly_symmetric
+    tracemalloc.start()
+    quick, peak = system.is_quick(), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert not quick and peak < 20 * 8 * 50_000
 
 
 def solver_of(H):

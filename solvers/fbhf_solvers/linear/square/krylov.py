@@ -10,12 +10,12 @@ import numpy as np
 from ...runtime.arrays import Mask, Vector, probe_generator
 from ...runtime.errors import OutOfTime
 from .. import LinearMap
-from ..systems.iterative import KEPT_VECTORS, least_norm, minimal_residual
+from ..systems.iterative import KEPT_VECTORS, biconjugate_gradients, least_norm, minimal_residual
 from .system import SquareSystem, if_finite
 
 _CALL_SECONDS = 1e-4
 _ACCURACY, _MOST_STEPS = 1e-6, 200  # of a Newton step; the next one makes up for the rest
-_TRIAL_ACCURACY, _TRIAL_STEPS = 1e-2, 20  # its first cycle takes twice as many
+_TRIAL_ACCURACY, _TRIAL_STEPS = 1e-2, 39  # just one cycle of GCROT
 
 
 def step_seconds(size: int, work: float) -> float:
@@ -32,7 +32,7 @@ class KrylovSystem(SquareSystem):
         deadline: float = inf,
         factorise: Callable[[], SquareSystem | None] = lambda: None,
     ) -> None:
-        self._linear, self._deadline, self._factorise = linear, deadline, factorise
+        self.linear, self._deadline, self._factorise = linear, deadline, factorise
 
     @cached_property
     def factorised(self) -> SquareSystem | None:
@@ -41,20 +41,34 @@ class KrylovSystem(SquareSystem):
     def _product(self, d: Vector, transposed: bool = False) -> Vector:
         if time.perf_counter() > self._deadline:
             raise OutOfTime
-        self.seconds += step_seconds(d.size, self._linear.work)
-        return (self._linear.T if transposed else self._linear) @ d
+        self.seconds += step_seconds(d.size, self.linear.work)
+        return (self.linear.T if transposed else self.linear) @ d
+
+    @cached_property
+    def nearly_symmetric(self) -> bool | None:
+        """None if there is no transpose."""
+        probe = probe_generator().standard_normal(self.linear.shape[0])
+        try:
+            image, mirrored = self.linear.apply(probe), self.linear.T.apply(probe)
+        except NotImplementedError:
+            return None
+        return bool(2 * np.linalg.norm(image - mirrored) < np.linalg.norm(image + mirrored))
 
     def iterate(
         self, b: Vector, accuracy: float, steps: int, transposed: bool = False
     ) -> tuple[Vector, bool]:
-        """The solution after at most about so many products, and whether it has this relative residual."""
-        found = minimal_residual(lambda d: self._product(d, transposed), b, accuracy / 2, steps)
-        left = b - self._product(found, transposed)  # the residual that the method carries along drifts
-        return found, bool(np.linalg.norm(left) <= accuracy * np.linalg.norm(b))
+        """A solution from about so many products, and whether it has this relative residual. If not, it is useless."""
+        method = biconjugate_gradients if self.nearly_symmetric else minimal_residual
+        found = method(lambda d: self._product(d, transposed), b, accuracy / 2, steps)
+        return found, self._solves(found, b, accuracy, transposed)
+
+    def _solves(self, found: Vector, b: Vector, accuracy: float, transposed: bool = False) -> bool:
+        """Whether the true residual is so small. The one that a method carries along drifts from it."""
+        return bool(np.linalg.norm(b - self._product(found, transposed)) <= accuracy * np.linalg.norm(b))
 
     def is_quick(self) -> bool:
         """Whether a few steps reduce a random residual well."""
-        probe = probe_generator().standard_normal(self._linear.shape[0])
+        probe = probe_generator().standard_normal(self.linear.shape[0])
         try:
             return self.iterate(probe, _TRIAL_ACCURACY, _TRIAL_STEPS)[1]
         except OutOfTime:
@@ -71,7 +85,10 @@ class KrylovSystem(SquareSystem):
 
     def solve(self, b: Vector) -> Vector | None:
         try:
-            found, converged = self.iterate(b, _ACCURACY, _MOST_STEPS)
+            found = minimal_residual(
+                self._product, b, _ACCURACY / 2, _MOST_STEPS
+            )  # of use even if it stops short
+            converged = self._solves(found, b, _ACCURACY)
         except OutOfTime:
             return None
         if converged or self.factorised is None:
@@ -93,6 +110,6 @@ class KrylovSystem(SquareSystem):
 
     def apply_transposed(self, b: Vector) -> Vector:
         try:
-            return self._linear.T.apply(b)
+            return self.linear.T.apply(b)
         except NotImplementedError:
             return np.zeros(b.size)

@@ -20,7 +20,7 @@ from .choice import square_system
 from .dense import DenseSystem, dense_seconds
 from .krylov import KrylovSystem
 from .sparse import SparseSystem
-from .system import SquareSystem, balance
+from .system import SquareSystem, scales_for
 
 _SINGULAR = 1e-11  # the reciprocal condition number below which rounding would spoil five digits
 _SHIFT, _SHIFTED_ROUNDS = 10 * _SINGULAR, 3  # each round shrinks the shift's bias
@@ -89,8 +89,16 @@ def least_squares(matrix: LinearMap, units: Vector, primal: int) -> LeastSquares
     # Only factors show that a matrix is nearly singular, so they are given up for speed only in huge systems.
     system = square_system(matrix, budget=budget, exact=dense_seconds(size) <= _PATIENCE)
     if isinstance(system, KrylovSystem):
-        return _Iterated(matrix, lambda: by_factors(system.factorised))
-    return by_factors(system) or _Iterated(matrix, lambda: None)
+        return _Iterated(system, lambda: by_factors(system.factorised))
+    return by_factors(system) or _Iterated(KrylovSystem(matrix), lambda: None)
+
+
+def _balanced(array: Vector) -> tuple[Vector, Vector, Vector]:
+    """The array with its rows and then its columns scaled to a largest entry of 1, and those scales."""
+    rows = scales_for(np.abs(array).max(axis=1))
+    array = array * rows[:, None]
+    columns = scales_for(np.abs(array).max(axis=0))
+    return array * columns, rows, columns
 
 
 def _solved(system: SquareSystem, right: Vector, transposed: bool) -> Vector:
@@ -105,8 +113,8 @@ class _Regular(LeastSquares):
         super().__init__(matrix)
         self._rows = self._columns = np.ones(matrix.shape[0])
         if isinstance(system, DenseSystem):  # the sparse way balances for itself
-            self._rows, self._columns = balance(system.array)
-            system = DenseSystem(system.array * self._rows[:, None] * self._columns)
+            array, self._rows, self._columns = _balanced(system.array)
+            system = DenseSystem(array)
         self._system, self.condition = system, system.condition()
         self.null_vector = np.zeros(matrix.shape[0])
 
@@ -123,9 +131,7 @@ class _Decomposed(LeastSquares):
         self._inverse, self.null_vector = np.zeros(matrix.shape), np.zeros(matrix.shape[0])
         if not units.size:
             return
-        array = matrix.toarray()
-        rows, columns = balance(array)
-        array = array * rows[:, None] * columns
+        array, rows, columns = _balanced(matrix.toarray())
         links = Links()
         nodes = links.add(len(array))
         links.join(nodes, Dense(array), nodes)
@@ -179,20 +185,11 @@ class _Iterated(LeastSquares):
 
     factorised = False
 
-    def __init__(self, matrix: LinearMap, otherwise: Callable[[], LeastSquares | None]) -> None:
-        super().__init__(matrix)
-        self._otherwise, self._steps = otherwise, _QUICK_STEPS
+    def __init__(self, system: KrylovSystem, otherwise: Callable[[], LeastSquares | None]) -> None:
+        super().__init__(system.linear)
+        self._system, self._otherwise, self._steps = system, otherwise, _QUICK_STEPS
         self._instead: LeastSquares | None = None
-
-    @cached_property
-    def _nearly_symmetric(self) -> bool | None:
-        """None if there is no transpose."""
-        probe = _probe(self.matrix.shape[0])
-        try:
-            image, mirrored = self.matrix.apply(probe), self.matrix.T.apply(probe)
-        except NotImplementedError:
-            return None
-        return bool(2 * np.linalg.norm(image - mirrored) < np.linalg.norm(image + mirrored))
+        self._nearly_symmetric = system.nearly_symmetric
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
         return self._solved(right, transposed, _ACCURACY)
@@ -216,8 +213,9 @@ class _Iterated(LeastSquares):
         """LSQR copes with any matrix, but is slow on a definite one, which gets the square system's method first."""
         if self._nearly_symmetric is not False:
             enough = self._steps if self._nearly_symmetric is None else 400 + 20 * math.isqrt(right.size)
-            system, steps = KrylovSystem(self.matrix), min(self._steps, enough)
-            solution, converged = system.iterate(right, _DRIFT * accuracy, steps, transposed)
+            solution, converged = self._system.iterate(
+                right, _DRIFT * accuracy, min(self._steps, enough), transposed
+            )
             if converged or self._nearly_symmetric is None:
                 return solution, converged
         forward, backward = (self.matrix.T, self.matrix) if transposed else (self.matrix, self.matrix.T)

@@ -3,30 +3,27 @@
 import heapq
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel
 from ..systems.elimination import TooCostly
-from ..systems.pieces import triplets
 
 _FIRM = 0.1  # a diagonal entry this large counts as the best, which keeps a symmetric pattern symmetric
 _STEP_SECONDS = 2e-8  # for each entry that a search looks at
 _MATCHED, _SINGULAR, _OUT_OF_STEPS = 0, 1, 2
 
 
-def matched_rows(matrix: sp.csr_array, budget: float) -> Indices | None:
+def matched_rows(rows: Indices, columns: Indices, values: Vector, size: int, budget: float) -> Indices | None:
     """The order with the largest product on the diagonal, or None if every order leaves a zero there.
 
-    The matrix stores no zeros, and no entry above 1. Raises `TooCostly` after about `budget` seconds of work.
+    The entries come row by row, and none is 0 or above 1. Raises `TooCostly` after about `budget` seconds of work.
     """
-    rows, columns, values = triplets(matrix)
     costs = np.maximum(-np.log(np.abs(values) / np.where(rows == columns, _FIRM, 1.0)), 0.0)
-    row_of, kept = np.full(matrix.shape[0], -1), rows[(rows == columns) & (costs == 0)]
+    row_of, kept = np.full(size, -1), rows[(rows == columns) & (costs == 0)]
     row_of[kept] = kept
-    if kept.size == row_of.size:
+    if kept.size == size:  # which spares most models the compiling of a kernel
         return row_of
-    outcome = _match(matrix.indptr.astype(np.intp), columns, costs, row_of, budget / _STEP_SECONDS)
+    outcome = _match(rows.searchsorted(np.arange(size + 1)), columns, costs, row_of, budget / _STEP_SECONDS)
     if outcome == _OUT_OF_STEPS:
         raise TooCostly("there is no time to choose the pivots")
     return row_of if outcome == _MATCHED else None

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ...runtime.arrays import Mask, Vector, peak, probe_generator
+from ...runtime.arrays import Indices, Mask, Vector, peak, probe_generator
 from .. import Factor, LinearMap
 from ..products import Chain, chain_entries, multiplied_out
 from ..systems.elimination import ENTRY_BYTES, MOST_ENTRIES, Elimination, TooCostly, require_memory
 from ..systems.pieces import triplets
 from .matching import matched_rows
-from .system import SquareSystem, balance, finite_part, if_finite
+from .system import SquareSystem, finite_part, if_finite, scales_for
 
 _CALL_SECONDS, _UNKNOWN_SECONDS, _ENTRY_SECONDS = 3e-3, 1e-6, 4e-7  # to write out, balance, match and order
 _SLOWNESS = 1.5  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
@@ -59,6 +59,18 @@ def bordered(linear: LinearMap) -> sp.csr_array:
     return sp.csr_array((finite_part(values), (rows, columns)), shape=(size, size))
 
 
+def _peaks(lines: Indices, values: Vector, size: int) -> Vector:
+    peaks = np.zeros(size)
+    np.maximum.at(peaks, lines, np.abs(values))
+    return peaks
+
+
+def _places(order: Indices) -> Indices:
+    places = np.empty_like(order)
+    places[order] = np.arange(order.size)
+    return places
+
+
 class _Plan:
     """Scales and orders that put large entries on the diagonal, and keep the factors sparse if pivots stay there.
 
@@ -67,27 +79,34 @@ class _Plan:
 
     def __init__(self, matrix: sp.csr_array, budget: float) -> None:
         self.size, self.seconds = matrix.shape[0], 0.0
-        self._row_scales, self._column_scales = balance(matrix)
-        matrix = sp.csr_array(matrix * self._row_scales[:, None] * self._column_scales)
+        self._matrix: sp.csc_array | None = None
         matrix.eliminate_zeros()
-        self._matrix: sp.csr_array | None = None
+        rows, columns, values = triplets(matrix)
+        self._row_scales = scales_for(_peaks(rows, values, self.size))
+        values = values * self._row_scales[rows]
+        self._column_scales = scales_for(_peaks(columns, values, self.size))
+        values *= self._column_scales[columns]
         # SuperLU may read out of bounds on a matrix whose pattern is singular, so it never sees one.
-        if (rows := matched_rows(matrix, budget / 2)) is not None:
-            pattern = Elimination(self.size, *triplets(matrix[rows])[:2], False, budget / _SLOWNESS)
-            self.seconds = _SLOWNESS * pattern.cost.factor_seconds
-            if self.seconds > budget:
-                raise TooCostly("the factorisation would take too long")
-            self._rows, self._columns = rows[pattern.order], pattern.order
-            self._matrix = matrix[self._rows][:, self._columns]
-            self._weights = np.minimum(1.0, _LONG_ROW / np.diff(self._matrix.indptr)) ** 2
+        if (matched := matched_rows(rows, columns, values, self.size, budget / 2)) is None:
+            return
+        pattern = Elimination(self.size, _places(matched)[rows], columns, False, budget / _SLOWNESS)
+        self.seconds = _SLOWNESS * pattern.cost.factor_seconds
+        if self.seconds > budget:
+            raise TooCostly("the factorisation would take too long")
+        self._rows, self._columns = matched[pattern.order], pattern.order
+        places = _places(self._rows)[rows], _places(self._columns)[columns]
+        self._matrix = sp.csc_array((values, places), shape=matrix.shape)
+        self._weights = np.minimum(1.0, _LONG_ROW / np.diff(matrix.indptr)[self._rows]) ** 2
 
     @cached_property
     def _factors(self) -> Any:
-        if self._matrix is None:
+        if (matrix := self._matrix) is None:
             return None
-        weighted = sp.csc_array(self._matrix * self._weights[:, None])
+        weighted = matrix.data * self._weights[matrix.indices], matrix.indices, matrix.indptr
         try:
-            return splu(weighted, "NATURAL", _FIRM_PIVOT, options={"SymmetricMode": True})
+            return splu(
+                sp.csc_array(weighted, matrix.shape), "NATURAL", _FIRM_PIVOT, options={"SymmetricMode": True}
+            )
         except RuntimeError:  # exactly singular
             return None
 

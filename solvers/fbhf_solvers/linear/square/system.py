@@ -1,10 +1,8 @@
 """What each way of solving a square system offers."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...runtime.arrays import Mask, Vector
 
@@ -44,13 +42,6 @@ def finite_part(values: Vector) -> Vector:
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
-def balance(matrix: Any) -> tuple[Vector, Vector]:
-    """Scales for the rows, and then for the columns, that make the largest entry of each 1."""
-
-    def inverse(sizes: Any) -> Vector:
-        sizes = sizes.toarray().ravel() if sp.issparse(sizes) else sizes
-        return 1 / np.where(sizes > 0, np.maximum(sizes, 1 / _WIDEST_SCALE), 1.0)
-
-    sizes = abs(matrix)
-    rows = inverse(sizes.max(axis=1))
-    return rows, inverse((sizes * rows[:, None]).max(axis=0))
+def scales_for(peaks: Vector) -> Vector:
+    """What makes the largest entry of each row, or column, 1."""
+    return 1 / np.where(peaks > 0, np.maximum(peaks, 1 / _WIDEST_SCALE), 1.0)

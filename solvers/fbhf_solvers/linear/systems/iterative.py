@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from scipy.sparse.linalg import LinearOperator, cg, gcrotmk, lsqr
+from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gcrotmk, lsqr
 
 from ...runtime.arrays import Vector
 
@@ -20,7 +20,14 @@ def conjugate_gradients(product: Product, right: Vector, accuracy: float, steps:
 def minimal_residual(product: Product, right: Vector, accuracy: float, steps: int) -> Vector:
     """Solves any regular square system with no transpose, by GCROT: GMRES that recycles vectors at restarts."""
     matrix = LinearOperator((right.size, right.size), product, dtype=float)
-    return gcrotmk(matrix, right, rtol=accuracy, m=KEPT_VECTORS, maxiter=max(steps // KEPT_VECTORS, 1))[0]
+    cycles = steps // KEPT_VECTORS  # of which the first ones are up to twice as long
+    return gcrotmk(matrix, right, rtol=accuracy, m=KEPT_VECTORS, maxiter=cycles)[0]
+
+
+def biconjugate_gradients(product: Product, right: Vector, accuracy: float, steps: int) -> Vector:
+    """Solves a nearly symmetric system by BiCGSTAB. Its steps cost half of GCROT's, but its residual may grow."""
+    matrix = LinearOperator((right.size, right.size), product, dtype=float)
+    return bicgstab(matrix, right, rtol=accuracy, maxiter=steps // 2)[0]
 
 
 def least_norm(
