@@ -7,8 +7,11 @@ from collections import deque
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.linear.sparse import as_graph
+from fbhf_solvers.problem.multipliers import multiplier_entries
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from .probes import probes
@@ -24,6 +27,23 @@ def signs_by_entries(matrix: sp.csr_array, equations: Indices) -> Vector:
         equations
     ]
     return signs if signs.all() else _completed(signs, matrix * matrix.T)
+
+
+def signs_by_multipliers(matrix: sp.csr_array, equations: Indices) -> Vector:
+    """The signs that make each multiplier's coupling skew, as in optimality conditions whose costs are not convex.
+
+    Where the other rows leave a choice, most of the diagonal is made positive.
+    """
+    signs = np.ones(matrix.shape[0])
+    signs[equations] = 0.0
+    multipliers = multiplier_entries(matrix, np.zeros(signs.size, bool))
+    coupling = sp.csr_array(sp.diags_array(1.0 * multipliers) @ (matrix * matrix.T))
+    coupling.eliminate_zeros()
+    groups = connected_components(as_graph(coupling), directed=False)[1]
+    is_free = np.bincount(groups, signs) == 0
+    signs = _completed(signs, coupling)
+    turn = is_free & (np.bincount(groups, signs * np.sign(matrix.diagonal())) < 0)
+    return np.where(turn[groups], -signs, signs)
 
 
 def signs_by_products(jacobian: LinearMap, blocks: list[Indices]) -> Vector:

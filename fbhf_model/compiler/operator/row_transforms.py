@@ -16,7 +16,7 @@ from ..affine.layout import Layout
 from ..model import Model
 from ..monotonicity.matching import row_orders
 from ..monotonicity.row_scales import has_monotone_pairs, promising_scales
-from ..monotonicity.signs import signs_by_entries, signs_by_products
+from ..monotonicity.signs import signs_by_entries, signs_by_multipliers, signs_by_products
 
 _MOST_ENTRIES, _MOST_FILL = 2e6, 5  # of a Jacobian that is written out, and per unit of a product's work
 _MOST_BLOCKS = 200  # whose signs are found by products
@@ -83,12 +83,14 @@ class RowTransforms:
                 yield RowTransform(transform.order, transform.factors * scales)
 
     def best_effort(self) -> RowTransform | None:
-        """If none does: signs, in the first order that gives the most equations their own entry."""
+        """If none does: signs, in the first order whose pattern is the most symmetric, as optimality conditions' is."""
         if not self._blocks:
             return None
-        best, _ = max(
-            self._signed, key=lambda pair: 0 if pair[1] is None else np.count_nonzero(pair[1].diagonal())
+        best, matrix = max(
+            self._signed, key=lambda pair: 0 if pair[1] is None else (pair[1] * pair[1].T).count_nonzero()
         )
+        if matrix is not None:
+            best = RowTransform(best.order, best.factors * signs_by_multipliers(matrix, self._equations))
         return best if _changes(best) else None
 
 

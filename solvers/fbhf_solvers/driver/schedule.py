@@ -18,7 +18,7 @@ from .methods.certificate_search import LeastViolation, WrongSigns
 from .methods.cheap_steps import CheapSteps
 from .methods.factorised import Factorised
 from .methods.fresh_scaling import FreshScaling
-from .methods.interior_point import InteriorPoint
+from .methods.interior_point import InteriorNewton, InteriorPoint
 from .methods.lemke import Lemke
 from .methods.method import Method
 from .methods.multipliers import Multipliers, MultipliersAlone
@@ -104,6 +104,7 @@ MAIN = (
 SEARCH = (
     Row(SemismoothNewton, (auto,), turns=math.inf),
     Row(Lemke, (auto,), turns=6),
+    Row(InteriorNewton, (auto,), turns=math.inf),
     Row(RoundedCones, (auto,), turns=25),
     Row(ProximalNewton, (auto,)),
     Row(Restarts, (auto,)),

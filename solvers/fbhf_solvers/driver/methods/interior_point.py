@@ -1,4 +1,4 @@
-"""Runs the interior-point starter, and offers each of its points to the stopping test."""
+"""Runs the two interior methods, and offers their points to the stopping test."""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +11,10 @@ from ...algorithm.forward import method1
 from ...algorithm.splits.diagonal import DiagonalSplit
 from ...linear.systems import Cost
 from ...problem.form import Candidate
+from ...problem.workspace import Workspace
 from ...runtime.errors import FactorisationError, NumericalError
+from ...starters.interior.guarded_path import GuardedPath
+from ...starters.interior.iterate import InteriorIterate
 from ...starters.interior.path import Path
 from ...starters.interior.smoothing import Smoothing, smoothing
 from ..monitor import Monitor
@@ -19,6 +22,7 @@ from ..solve_log import Stage
 from .method import Factorising
 
 STAGE = Stage("smoothed newton", "interior point", is_newton=True)
+_GUARDED = Stage("interior newton", "interior newton", is_newton=True)
 
 _MOST_STEPS = 300  # a path that converges takes a few dozen
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
@@ -33,6 +37,11 @@ _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
 _OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
 _MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
+_MARGINS = (
+    10.0,
+    1e3,
+    1e-2,
+)  # from the bounds, at the starts. A wide path is the smoother, but forgets the start
 _ROUNDING_ALPHA = 0.1  # short, so that rounding moves the point little
 
 
@@ -47,21 +56,54 @@ class InteriorPoint(Factorising):
         return math.inf  # it counts its spare steps itself
 
     def steps(self) -> Iterator[None]:
-        if self.step_seconds < math.inf and self._smoothed:
-            walk = _Walk(self.monitor, self._smoothed)
-            while not walk.exhausted:
-                walk.step()
-                yield
+        if self.step_seconds < math.inf and (smoothed := self._smoothed):
+            cost = smoothed.cost
+            correctors = int(
+                cost.factor_seconds / (_CORRECTOR_SOLVES * cost.solve_seconds + _CORRECTOR_OVERHEAD)
+            )
+            path = Path(smoothed.lifting.lifted, smoothed.equations, self.log.deadline, correctors)
+            yield from _Walk(self.monitor, smoothed, path, STAGE).steps()
+
+
+class InteriorNewton(InteriorPoint):
+    """Follows the guarded path from one start after another, each scaled where it begins."""
+
+    title = "interior Newton starter"
+    _margin = _MARGINS[0]
+
+    def plan(self, budget: float) -> Cost | None:
+        work, (lower, upper) = Workspace(self.work.problem), self.work.g.bounds
+        gap = np.minimum(self._margin, (upper - lower) / 4)
+        inside = np.clip(self.attempt.first.x, lower + gap, upper - gap)
+        work.keep("scaling", work.scaling_at(inside))
+        self._smoothed = found = smoothing(work, inside, budget, indefinite=True)
+        return Cost(found.step_seconds, 0.0, found.cost.bytes) if found else None
+
+    def forecast(self) -> float:
+        return math.inf  # it is no rival to race against
+
+    def steps(self) -> Iterator[None]:
+        for self._margin in _MARGINS:
+            if self.planned() == math.inf or (smoothed := self._smoothed) is None:
+                return
+            path = GuardedPath(smoothed.lifting.lifted, smoothed.equations, self.log.deadline, self._margin)
+            yield from _Walk(self.monitor, smoothed, path, _GUARDED).steps()
+            if self.monitor.passed or not smoothed.equations.degree:
+                return
 
 
 class _Walk:
-    """Follows the path until a point is sharp, or it stops making progress."""
+    """Follows a path until a point is sharp, or it stops making progress."""
 
-    def __init__(self, monitor: Monitor, smoothed: Smoothing) -> None:
-        self.monitor, self.log, self._smoothed = monitor, monitor.log, smoothed
-        work, cost, weight = monitor.work, smoothed.cost, monitor.sizes.weight
-        correctors = int(cost.factor_seconds / (_CORRECTOR_SOLVES * cost.solve_seconds + _CORRECTOR_OVERHEAD))
-        self._path = Path(smoothed.lifting.lifted, smoothed.equations, self.log.deadline, correctors)
+    def __init__(self, monitor: Monitor, smoothed: Smoothing, path: InteriorIterate, stage: Stage) -> None:
+        self.monitor, self.log, self._smoothed, self._path, self._stage = (
+            monitor,
+            monitor.log,
+            smoothed,
+            path,
+            stage,
+        )
+        work, weight = monitor.work, monitor.sizes.weight
         self._tau, self._sigma = work.scaling.primal**2 / weight, work.scaling.dual**2 * weight
         z = np.concatenate([monitor.best.x, monitor.best.y])
         # With A1 merged into A2 the backward step needs no constant.
@@ -79,12 +121,18 @@ class _Walk:
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
 
-    def step(self) -> None:
+    def steps(self) -> Iterator[None]:
+        while not self.exhausted:
+            self._step()
+            yield
+
+    def _step(self) -> None:
         path, monitor, lifting = self._path, self.monitor, self._smoothed.lifting
-        self.log.count(STAGE, self._smoothed.step_seconds)
-        self.log.counts["factorisations"] += 1
+        moved = path.advance()
+        self.log.count(self._stage, path.factorisations * self._smoothed.step_seconds)
+        self.log.counts["factorisations"] += path.factorisations
         self._steps += 1
-        if self._steps > _MOST_STEPS or not path.advance():
+        if self._steps >= _MOST_STEPS or not moved:
             self.exhausted = True
             return
         if self._is_far_and_well():
@@ -93,7 +141,7 @@ class _Walk:
         point = lifting.restore(path.point(), self._tau, self._sigma)
         residual = monitor.offer(point)
         self._tested_at, self._residual_per_mu = self._steps, min(residual, 1.0) / path.mu if path.mu else 0.0
-        if path.length < _SHORT_STEP and lifting.lifted is monitor.work:
+        if path.length < _SHORT_STEP and lifting.lifted is lifting.original:
             monitor.seek_certificate(*path.moved)
         self._since_passing += monitor.passed
         self._note_progress(residual)

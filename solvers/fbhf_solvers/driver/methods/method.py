@@ -70,7 +70,10 @@ class Factorising(Method):
 
     @cached_property
     def step_seconds(self) -> float:
-        """Infinite if the method cannot run."""
+        return self.planned()
+
+    def planned(self) -> float:
+        """Plans a step, and gives its seconds. They are infinite if the method cannot run."""
         budget = min(self.longest_step, _LONGEST_FACTORISATION, self.log.seconds_left)
         cost = self.plan(budget)
         self.log.spent += self.planning_seconds()

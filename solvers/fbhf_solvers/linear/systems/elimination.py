@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from ...runtime.arrays import Indices, Vector
+from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.errors import FactorisationError, OutOfTime
 from ...runtime.memory import fits_in_memory
 from .elimination_kernels import Packed, eliminate, substitute, trace_fill
 from .graph import Nodes, adjacency, earlier_neighbours, subtract_savings
 from .ordering import minimum_degree
 from .panels import Panels
-from .remainder import BlockCholesky, PivotedLU, symmetrising_signs
+from .remainder import BlockCholesky, PivotedLU, negative_pivots, symmetrising_signs
 from .weights import Cost
 
 MOST_ENTRIES = 6e7  # of a sparse factor, which then takes about 3 GB with its indices
@@ -48,6 +48,8 @@ class Elimination:
 
     border: Indices = np.zeros(0, np.intp)
     """Unknowns that must be in the dense remainder."""
+    indefinite = False
+    """Whether pivots keep their signs, where otherwise a wrong sign is taken for rounding."""
 
     def __init__(self, size: int, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> None:
         self.size, self.symmetric, self.pairs = size, symmetric, (rows, columns)
@@ -211,7 +213,9 @@ class Elimination:
         pattern = self._starts, self._rows, self._row_starts, self._by_row, self._starts.copy()
         numbers = signs, self._pivots, self._lower, self._upper, block, np.zeros((3, self.size))
         for begin, stop in zip(self._cuts, self._cuts[1:]):
-            self._replaced += eliminate(begin, stop, *pattern, *numbers, self.symmetric, floor)
+            self._replaced += eliminate(
+                begin, stop, *pattern, *numbers, self.symmetric, floor, self.indefinite
+            )
             if stop in self._panels.first_by_end:
                 self._panels.apply(stop, self._pivots, self._lower, self._upper, block)
             if time.perf_counter() > end:
@@ -229,6 +233,10 @@ class Elimination:
     def is_definite(self) -> bool:
         """After `factor`, and instead of `finish`: whether every pivot is positive."""
         return not self._replaced and (not self.tail or lapack.dpotrf(self._block.T)[1] == 0)
+
+    def negative_pivots(self) -> Mask:
+        """After `factor`, and before `finish`: marks the unknowns whose diagonal pivot is negative."""
+        return np.concatenate([self._pivots < 0, negative_pivots(self._block)])[self._rank]
 
     def finish(self) -> bool:
         """Factorise the dense remainder. False if it is singular."""

@@ -93,11 +93,12 @@ def eliminate(
     work: Vector,
     symmetric: bool,
     floor: float,
+    indefinite: bool,
 ) -> int:
     """Left-looking steps `begin` to `end` of (D + L) D⁻¹ (D + Uᵀ), in place. Counts the replaced pivots.
 
     `by_row` lists the columns that each step takes in. Steps past the head update the dense `tail`; if it is
-    symmetric, they fill its lower half from the upper.
+    symmetric, they fill its lower half from the upper. Unless `indefinite`, a pivot of the wrong sign is replaced.
     """
     head, n, replaced = starts.size - 1, signs.size, 0
     down, across, spare = work[0], work[1], work[2]
@@ -139,7 +140,7 @@ def eliminate(
                 down[i] = across[i] = 0.0
             continue
         pivots[j] -= down[j]
-        if pivots[j] * signs[j] < 0.5 * floor:
+        if (abs(pivots[j]) if indefinite else pivots[j] * signs[j]) < 0.5 * floor:
             pivots[j] = signs[j] * max(abs(pivots[j]), _LOST_PIVOT)
             replaced += 1
         for p in range(starts[j], starts[j + 1]):

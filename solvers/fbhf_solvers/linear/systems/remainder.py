@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ...runtime.arrays import Indices, Vector
+from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.jit import kernel
+
+_LARGEST_LOOP = 64  # rows; a larger block is quicker in halves, by LAPACK
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,27 @@ class PivotedLU:
 
     def solve(self, right: Vector) -> Vector:
         return lapack.dgetrs(self.factors, self.swaps, right * self.balance, 1, True)[0] * self.balance
+
+
+@kernel
+def _negative_pivots(block: Vector) -> Mask:
+    size = len(block)
+    for k in range(size):
+        for i in range(k + 1, size):
+            ratio = block[i, k] / (block[k, k] or 1e-300)
+            for j in range(k + 1, size):
+                block[i, j] -= ratio * block[k, j]
+    return np.diag(block) < 0
+
+
+def negative_pivots(block: Vector) -> Mask:
+    """Marks the pivots that are negative in Gauss's elimination without exchanges."""
+    if len(block) <= _LARGEST_LOOP:
+        return _negative_pivots(block.copy())
+    first, second = slice(len(block) // 2), slice(len(block) // 2, None)
+    solved = lapack.dgesv(block[first, first], block[first, second])[2]
+    rest = block[second, second] - block[second, first] @ solved
+    return np.concatenate([negative_pivots(block[first, first]), negative_pivots(rest)])
 
 
 def symmetrising_signs(block: Vector) -> Vector | None:

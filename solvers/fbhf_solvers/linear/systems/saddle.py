@@ -5,7 +5,7 @@ from math import inf, prod
 
 import numpy as np
 
-from ...runtime.arrays import Indices, Vector
+from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.blas_threads import threads_for
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import LinearMap
@@ -31,8 +31,13 @@ _FACTORISATIONS = 10  # that usually share the cost of forming an operator
 class SaddleSystem:
     """Inputs and outputs are unscaled. Regularisation and `error` belong to the scaled system."""
 
-    def __init__(self, K: LinearMap, primal_scale: Vector, dual_scale: Vector) -> None:
-        self.error = 0.0
+    def __init__(
+        self, K: LinearMap, primal_scale: Vector, dual_scale: Vector, indefinite: bool = False
+    ) -> None:
+        """If `indefinite`, J need not be monotone, and each factorisation sets `turned`."""
+        self.error, self._indefinite = 0.0, indefinite
+        self.turned: Mask = np.zeros(0, bool)
+        """Marks the unknowns whose pivots have the other sign than under a monotone J. Extra unknowns come last."""
         self._K, self._n = K, primal_scale.size
         self._scale = np.concatenate([primal_scale, dual_scale])
         self._diagonal = np.arange(self._scale.size)
@@ -140,7 +145,10 @@ class SaddleSystem:
     def _factor_from(self, level: int) -> None:
         for tried in range(level, len(_FLOORS)):
             with threads_for(self._factors.blas_seconds):
+                self._factors.indefinite = self._indefinite
                 self._factors.factor(self._values, self._signs, _FLOORS[tried], self._deadline)
+                if self._indefinite:
+                    self.turned = self._factors.negative_pivots() != (self._signs < 0)
                 regular = self._factors.finish()
             if regular:
                 self._level = tried

@@ -53,7 +53,7 @@ def _barriers(work: Workspace) -> list[Barrier]:
 
 
 class Equations:
-    def __init__(self, work: Workspace, inside: Vector) -> None:
+    def __init__(self, work: Workspace, inside: Vector, indefinite: bool = False) -> None:
         self.work, n, m, K = work, work.n, work.m, work.problem.K
         self.intervals = n + sum(cone.size for cone in work.problem.composed if isinstance(cone, Box))
         self.lower, self.upper = (
@@ -84,8 +84,8 @@ class Equations:
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
         # The operator and the variables are brought to one size, so that the solver's accuracy serves both.
         balance = np.sqrt(self.strength / self.length)
-        self._system = SaddleSystem(
-            kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance
+        self.system = SaddleSystem(
+            kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance, indefinite
         )
 
     def _measure_origin(self, origin: Vector) -> None:
@@ -134,14 +134,14 @@ class Equations:
         least = 1e-30 / ratios
         shift = np.concatenate([least[: self.work.n], 1e-30 * ratios[self.work.n :]])
         matrix = self._matrix(jacobian, self.centre * ratios[self.entry], self.centre, least, shift)
-        cost = self._system.estimate(*matrix, budget)
+        cost = self.system.estimate(*matrix, budget)
         return Cost(cost.factor_seconds + flops / _DENSE_FLOPS, cost.solve_seconds, cost.bytes + memory)
 
     def factor(
         self, jacobian: LinearMap, s: Vector, lam: Vector, stiffness: Vector, shift: Vector, deadline: float
     ) -> None:
         """`stiffness` is added to the interval entries' λ/s, and `shift` is the proximal term."""
-        self._system.factor(*self._matrix(jacobian, s, lam, stiffness, shift), deadline)
+        self.system.factor(*self._matrix(jacobian, s, lam, stiffness, shift), deadline)
 
     def _matrix(
         self, jacobian: LinearMap, s: Vector, lam: Vector, stiffness: Vector, shift: Vector
@@ -189,7 +189,7 @@ class Equations:
         right[self.equal] = -equal
         if self._eliminated:
             right[:n] -= K.T.apply(self._eliminated_prices(wanted))
-        dx, dy = self._system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
+        dx, dy = self.system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
 
         moved = np.concatenate([dx, K.apply(dx)])
         moved[n : n + self._kept] -= self._shift[n : n + self._kept] * dy

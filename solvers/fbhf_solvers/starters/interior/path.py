@@ -4,44 +4,33 @@ The step lengths are heuristics without proof; every point faces the stopping te
 """
 
 import math
-from operator import mul
 
 import numpy as np
 
-from ...linear import LinearMap
-from ...problem.form import Candidate
 from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import FactorisationError
 from .equations import Equations, Step
+from .iterate import InteriorIterate
 
-_TO_BOUNDARY, _TO_CURVED = 0.995, 0.8  # shares of the way to a flat and to a curved boundary
 _PROXIMAL = 1e-13  # keeps the system quasi-definite, at the level of its rounding
 _ABSORBED = 0.5  # the most of a bound's price that the operator's curvature may use up
 _MOST_CORRECTORS = 3  # further ones seldom lengthen a step
-_MOST_SHORTENINGS, _MOST_BACKTRACKS = 12, 40  # to stay near the path, and to make a nonlinear residual fall
+_MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
 _SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2  # such a crawl means too narrow a start
-_BLOCKED_STEP, _LONG_STEP = (
-    0.1,
-    0.9,
-)  # a shorter step is tried again more cautiously; a longer needs no corrector
+_BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
+_LONG_STEP = 0.9  # a longer one needs no corrector
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
 
-class Path:
+class Path(InteriorIterate):
     def __init__(self, work: Workspace, equations: Equations, deadline: float, correctors: int) -> None:
-        self.work, self.equations, self._deadline = work, equations, deadline
+        super().__init__(work, equations, deadline)
         self._correctors = min(correctors, _MOST_CORRECTORS)
-        self._unit = equations.unit
         self._linear_program = not work.nonlinear and not work.matrix.chains
         self.length, self._damping = 1.0, 0.0
         self._crawling, self._widenings = 0, _MOST_WIDENINGS
-
-    def _jacobian(self, x: Vector) -> LinearMap:
-        jacobian = self.work.jacobian(x)
-        assert jacobian is not None
-        return jacobian
 
     def start(self, inside: Vector) -> None:
         """A least-squares point, pushed well inside the cones. F is finite at `inside`."""
@@ -84,11 +73,6 @@ class Path:
             max(self._residual_norm / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
         )
 
-    def _set_units(self, length: float, strength: float) -> None:
-        n, stiffness = self.work.n, strength / length / self._unit**2
-        self._least = 1e-30 * stiffness
-        self._proximal = np.concatenate([stiffness[:n], 1 / stiffness[n:]])
-
     def _push_inside(self, v: Vector) -> float:
         cones = [(barrier, place) for barrier, place in self.equations.cones if barrier.size]
         shortfalls = [b.shortfall(v[place]) if b.symmetric else np.abs(v[place]) for b, place in cones]
@@ -120,17 +104,6 @@ class Path:
                 break
         bounded = np.flatnonzero(eq.entry < n)
         self.s[bounded] = eq.sign[bounded] * (self.x[eq.entry[bounded]] - eq.limit[bounded])
-
-    def _measure(self) -> None:
-        work, eq, n = self.work, self.equations, self.work.n
-        self._w = w = np.concatenate([self.x, work.rows_at(self.x)])
-        self._multipliers = eq.multipliers(self.lam, self.free)
-        self._dual_residual = work.operator(self.x) + self._multipliers[:n]
-        work.problem.K.T.add_to(self._multipliers[n:], self._dual_residual)
-        self._residual_norm = float(np.linalg.norm(self._unit[:n] * self._dual_residual))
-        self._equal = w[eq.equal] - eq.lower[eq.equal]
-        self._slack = eq.sign * (w[eq.entry] - eq.limit) - self.s
-        self.mu = float(self.s @ self.lam) / max(eq.degree, 1)
 
     def advance(self) -> bool:
         """Take one step, and say whether that was possible."""
@@ -210,30 +183,6 @@ class Path:
             primal = dual = self._central_length(step, primal)
         return step, primal, dual
 
-    def _longest(self, step: Step) -> tuple[float, float]:
-        cones = self.equations.cones
-        reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in cones]
-        # Near a curved boundary the next steps are short, so stay further off, the more so after a short step.
-        curved = _TO_CURVED + (0.99 - _TO_CURVED) * min(1.0, *map(min, reaches))
-        shares = [1.0, *(curved if barrier.symmetric else 1.0 for barrier, _ in cones[1:])]
-        primal, dual = (min(1.0, _TO_BOUNDARY * min(map(mul, shares, each))) for each in zip(*reaches))
-        return primal, dual
-
-    def _central_length(self, step: Step, length: float) -> float:
-        for _ in range(_MOST_SHORTENINGS):
-            s, lam = self.s + length * step.s, self.lam + length * step.lam
-            mu = float(s @ lam) / self.equations.degree
-            if all(cone.is_central(s[place], lam[place], mu) for cone, place in self.equations.cones):
-                break
-            length *= 0.75
-        return length
-
-    def _target(self, mu: float, step: Step, share: float) -> Vector:
-        cones = self.equations.cones
-        return np.concatenate(
-            [cone.target(mu, share * step.s[place], step.lam[place]) for cone, place in cones]
-        )
-
     def _direction(self) -> tuple[Step, float, float]:
         predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10, False)
         if not self.equations.degree:
@@ -271,20 +220,3 @@ class Path:
                 break
             best = other
         return best
-
-    def point(self) -> Candidate:
-        """The current point, moved into the domains, with how far its multipliers are from subgradients."""
-        eq, n, multipliers = self.equations, self.work.n, self._multipliers
-        intervals = slice(0, eq.intervals)
-        values = np.concatenate([np.clip(self._w[intervals], eq.lower, eq.upper), self.s[eq.sides :]])
-        pressed = np.where(multipliers[intervals] > 0, eq.upper, eq.lower)
-        gaps = np.where(multipliers[intervals] == 0, 0.0, pressed - values[intervals])
-        slack = np.concatenate([multipliers[intervals] * gaps, np.zeros(values.size - eq.intervals)])
-        if eq.intervals < values.size:
-            products = np.zeros(self.work.m)
-            products[eq.intervals - n :] = self.s[eq.sides :] * self.lam[eq.sides :]
-            groups = self.work.h.groups
-            assert groups is not None
-            shares = np.bincount(groups, products)[groups] / np.bincount(groups)[groups]
-            slack[eq.intervals :] = np.abs(shares[eq.intervals - n :])
-        return Candidate(values[:n], multipliers[:n], values[n:], multipliers[n:], slack)
