@@ -33,13 +33,8 @@ def _usable(sizes: Vector, default: float = 1.0) -> Vector:
     return np.where((sizes > 0) & (sizes < np.inf), sizes, default)
 
 
-def equilibrate(
-    jacobian: LinearMap, symmetric: bool, K: LinearMap, g: BlockSum, h: BlockSum, columns_first: bool = False
-) -> Scaling:
-    """Ruiz's iteration on [[J, Kᵀ], [K, 0]], from a start that no rescaling of J or of a row can change.
-
-    With `columns_first`, the start is one that no rescaling of a variable can change.
-    """
+def equilibrate(jacobian: LinearMap, symmetric: bool, K: LinearMap, g: BlockSum, h: BlockSum) -> Scaling:
+    """Ruiz's iteration on [[J, Kᵀ], [K, 0]], from a start that no rescaling of J or of a row can change."""
 
     def operator_sizes(scale: Vector) -> Vector:
         sizes = jacobian.magnitudes(scale, True)
@@ -49,10 +44,7 @@ def equilibrate(
             sizes = np.full(sizes.size, typical(sizes))
         return _usable(scale * sizes, 0.0)
 
-    primal = (
-        1 / _usable(g.pooled(K.T.magnitudes(np.ones(h.size), True))) if columns_first else np.ones(g.size)
-    )
-    limits = primal / _LARGEST_SPREAD, primal * _LARGEST_SPREAD
+    primal = np.ones(g.size)
     dual = 1 / _usable(h.pooled(K.magnitudes(primal, True)))
     curved = operator_sizes(primal)
     gain = 1 / (typical(curved) or 1.0)
@@ -63,7 +55,7 @@ def equilibrate(
         sizes = np.concatenate([columns, rows])
         if sizes.max() < _BALANCED and sizes.min() > 1 / _BALANCED:
             break
-        primal = np.clip(primal / np.sqrt(columns), *limits)
+        primal = np.clip(primal / np.sqrt(columns), 1 / _LARGEST_SPREAD, _LARGEST_SPREAD)
         dual = dual / np.sqrt(rows)
         curved = operator_sizes(primal)
     return Scaling(primal * np.sqrt(gain), dual / np.sqrt(gain), gain * typical(curved))

@@ -52,10 +52,7 @@ def _sharpened(blocks: BlockSum, points: Vector, slopes: Vector, steps: Vector, 
 
 
 class Workspace:
-    def __init__(
-        self, problem: Problem, earlier: "Workspace | None" = None, columns_first: bool = False
-    ) -> None:
-        self.columns_first = columns_first
+    def __init__(self, problem: Problem, earlier: "Workspace | None" = None) -> None:
         self.problem, self.n, self.m = problem, problem.size, problem.rows
         if earlier and earlier.n == self.n and _same(problem.direct, earlier.problem.direct):
             self.g: BlockSum = earlier.g
@@ -109,7 +106,7 @@ class Workspace:
                 for stiffness in (self.g.stiffness(x), self.h.stiffness(self.rows_at(x).clip(*self.h.bounds)))
             )
             jacobian = jacobian + on_x + self.problem.K.T @ (on_rows @ self.problem.K)
-        return equilibrate(jacobian, self.symmetric, self.problem.K, self.g, self.h, self.columns_first)
+        return equilibrate(jacobian, self.symmetric, self.problem.K, self.g, self.h)
 
     @property
     def matrix(self) -> LinearMap:

@@ -38,8 +38,8 @@ class Factorised(Iterating, Factorising):
         return cost if cost.factor_seconds > max(_HEAVY, _LEAST_SAVING * cost.solve_seconds) else None
 
     def forecast(self) -> float:
-        if self.count:  # the first factorisation will not recur
-            return super().forecast() * (1 - self.step_seconds / self.spent)
+        if self.count:  # factorisations become rare once the weight has settled
+            return super().forecast() * self.count * self._split.seconds / self.spent
         return _USUAL_FACTORISATIONS * self.step_seconds + _USUAL_STEPS * self._cost.solve_seconds
 
     def steps(self) -> Iterator[None]:

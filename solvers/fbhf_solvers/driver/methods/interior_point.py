@@ -37,11 +37,8 @@ _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
 _OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
 _MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
-_MARGINS = (
-    10.0,
-    1e3,
-    1e-2,
-)  # from the bounds, at the starts. A wide path is the smoother, but forgets the start
+# How far inside the bounds each start lies. A wide path is the smoother, but it forgets the user's start.
+_MARGINS = 3.0, 1e2, 1.0, 1e4, 1e-2
 _ROUNDING_ALPHA = 0.1  # short, so that rounding moves the point little
 
 

@@ -1,6 +1,6 @@
 """An interior Newton method for models that are not monotone.
 
-It takes full Newton steps towards the smoothed solution, s∘λ = μ, with no line search, and lowers μ only once
+It takes full Newton steps towards the smoothed solution, s∘λ = μ, which need not reduce the residual, and lowers μ only once
 it is near that solution. The signs of the factorisation's pivots guard each step. If they show that the step
 would turn back along the path, or climb a player's cost, a proximal term is added until they do not.
 """
@@ -31,7 +31,7 @@ _FALL, _FINAL_ORDER, _STEEPEST_FALL = (
 )  # μ falls by this factor, or to this power if that is less
 _SETTLED_STEPS = 2  # full steps in a row with no proximal term, after which μ falls whatever the units
 _JAMMED_STEPS, _JAMMED_LENGTH = 5, 0.1  # so many steps in a row that sum to this are going nowhere
-_HALVINGS = 30  # of a step that ends where F is not finite
+_HALVINGS, _MOST_GROWTH = 30, 10.0  # a step is halved if the residual grows by more. To make it fall would jam
 _MOST_ENTRIES = 2e7  # of a Jacobian that is written out to find the multipliers
 
 
@@ -91,10 +91,11 @@ class GuardedPath(InteriorIterate):
         except (FactorisationError, np.linalg.LinAlgError):
             return False
         before = Step(self.x, self.free, self.s, self.lam)
+        allowed = _MOST_GROWTH * max(self._residual_norm, self._aim / self._margin)
         for _ in range(_HALVINGS):
             self.x, self.free, self.s, self.lam = (old + length * move for old, move in zip(before, step))
             self._measure()
-            if math.isfinite(self._residual_norm + self.mu):
+            if self._residual_norm <= allowed:
                 break
             length /= 2
         self.length = length

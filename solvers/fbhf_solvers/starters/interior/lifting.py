@@ -101,7 +101,7 @@ class Lifting:
         self._matrix, self._origin = matrix[kept], origin[kept]
         cones = [Box(low[kept[: low.size]], high[kept[: low.size]]), *_merged([part.cone for part in parts])]
         lifted = self._problem(variables, offset[kept], bounds, [c for c in cones if c.size])
-        self.lifted = Workspace(lifted, columns_first=work.columns_first)
+        self.lifted = Workspace(lifted)
 
     def _problem(self, variables: Indices, offset: Vector, bounds: Box, cones: list[Resolvent]) -> Problem:
         problem, n, size = self.original.problem, self.original.n, variables.size
