@@ -7,8 +7,18 @@ import scipy.sparse as sp
 from scipy.linalg import convolution_matrix
 
 import matrix_free
+from backend_problems import box, monitor_of, problem_of
+from fbhf_solvers.algorithm.accelerators import face_descent
+from fbhf_solvers.algorithm.accelerators.support_newton import SupportNewton
 from fbhf_solvers.linear import Convolution, LinearMap, Opaque
-from fbhf_solvers.linear.systems import NewtonSystem, SaddleSystem, Weights, planning_seconds, saddle
+from fbhf_solvers.linear.systems import (
+    NewtonSystem,
+    SaddleSystem,
+    Weights,
+    elimination,
+    planning_seconds,
+    saddle,
+)
 
 KERNELS = {
     "bell": lambda width: np.exp(-(np.linspace(-3, 3, width) ** 2)),
@@ -87,7 +97,38 @@ def test_a_wide_band_is_factorised_as_a_band():
     assert (C @ found) @ C + found == pytest.approx(right, abs=1e-7)
 
 
-@pytest.mark.parametrize("n, width, factorised", [(600, 61, True), (3000, 301, False)])
+def test_a_band_gives_another_order_little_time_and_takes_it_only_if_better(monkeypatch):
+    allowed = []
+
+    def poor_order(starts, neighbours, work, widest, border):
+        allowed.append(work)
+        return np.random.default_rng(0).permutation(starts.size - 1)
+
+    monkeypatch.setattr(elimination, "minimum_degree", poor_order)
+    system, arguments = system_for(blur(2000, 101))
+    assert system.estimate(*arguments).factor_seconds < 0.05 and allowed[0] < 1e7
+
+
+def test_krylov_steps_are_left_out_where_first_order_ones_do_better():
+    """That is, under many rows, and on a plain sparse matrix whose factors would be full."""
+    n, rng = 30_000, np.random.default_rng(0)
+    system = NewtonSystem(LinearMap.selection(np.arange(500), n), np.ones(n), np.ones(500))
+    weights = Weights(np.ones(n)), Weights(np.ones(500))
+    assert system.estimate(blur(n, 1001), True, *weights).factor_seconds == np.inf
+    links = sp.csr_array((np.ones(5 * n), rng.integers(n, size=(2, 5 * n))), (n, n))
+    system, arguments = system_for(LinearMap.of(links + links.T), NewtonSystem)
+    assert system.estimate(*arguments, 1.0).factor_seconds == np.inf
+
+
+@pytest.mark.parametrize("size, iterates", [(100, False), (2000, True)])
+def test_a_newton_step_on_a_sparse_support_iterates_where_that_is_quicker(size, iterates, monkeypatch):
+    monkeypatch.setattr(face_descent, "by_factorising" if iterates else "by_conjugate_gradients", None)
+    M = sp.diags_array([-1.0, 4, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    work = monitor_of(problem_of(-M @ np.ones(size), psd=M, direct=box(size, 0.0))).work
+    assert SupportNewton(work).step(np.full(size, 2.0)) == pytest.approx(1.0, abs=0.2)
+
+
+@pytest.mark.parametrize("n, width, factorised", [(600, 61, True), (1600, 161, True), (3000, 301, False)])
 def test_newton_steps_are_factorised_only_where_that_can_compete(n, width, factorised):
     system, arguments = system_for(blur(n, width), NewtonSystem)
     assert (system.estimate(*arguments).solve_seconds > 0) == factorised

@@ -1,5 +1,6 @@
 """The dense, sparse and Krylov ways to solve a square system, and the choice among them."""
 
+import importlib
 import time
 import tracemalloc
 
@@ -8,13 +9,15 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
 
-from fbhf_solvers.linear import Dense, LinearMap, Opaque
-from fbhf_solvers.linear.square import DenseSystem, choice, least_squares, square_system
+from fbhf_solvers.linear import Convolution, Dense, LinearMap, Opaque
+from fbhf_solvers.linear.square import DenseSystem, choice, least_squares, sparse, square_system
 from fbhf_solvers.linear.square.krylov import KrylovSystem
 from fbhf_solvers.linear.square.matching import matched_rows
 from fbhf_solvers.linear.square.sparse import SparseSystem, bordered
+from fbhf_solvers.linear.systems.cholesky import null_vectors
 from fbhf_solvers.linear.systems.elimination import TooCostly
 from fbhf_solvers.linear.systems.pieces import triplets
+from fbhf_solvers.starters.pivoting.principal import PrincipalPivots
 
 WAYS = {"dense": lambda linear: DenseSystem(linear.toarray()), "sparse": SparseSystem, "krylov": KrylovSystem}
 
@@ -114,14 +117,36 @@ def test_equations_in_any_order_fill_no_more():
     assert fill(SparseSystem(LinearMap.of(shuffled))) < 1.2 * fill(SparseSystem(LinearMap.of(H))) < 70_000
 
 
+def test_pivots_stay_on_a_small_diagonal_so_that_the_forecast_holds():
+    H = sp.kronsum(band(40, 0.3), band(40, 0.2), format="csr")
+    assert fill(SparseSystem(LinearMap.of(H))) < 1.5 * fill(SparseSystem(LinearMap.of(grid(40))))
+
+
+@pytest.mark.parametrize("limit", ["time", "memory", "growth"])
+def test_a_matrix_beyond_a_limit_is_not_even_written_out(limit, monkeypatch):
+    monkeypatch.setattr(sparse, "bordered", None)
+    monkeypatch.setattr(
+        "fbhf_solvers.runtime.memory.available_memory", lambda: 1e7 if limit == "memory" else 1e12
+    )
+    C = LinearMap.of(Convolution(np.ones(1000 if limit == "growth" else 50), 20_000))
+    with pytest.raises(TooCostly):
+        SparseSystem(C.T @ C, 0.1 if limit == "time" else np.inf)
+
+
 def test_a_full_row_beside_small_pivots_fills_nothing_and_costs_no_digits():
     n, rng = 3000, np.random.default_rng(0)
     border = rng.uniform(0.5, 1, (2, n))
-    H = sp.block_array([[1e-3 * band(n), border[:1].T], [border[1:], None]], format="csr")
+    H = sp.block_array(
+        [
+            [sp.diags_array(np.r_[1e-5, np.full(n // 2, 1e-3), np.ones(n // 2 - 1)]), border[:1].T],
+            [border[1:], None],
+        ],
+        format="csr",
+    )
     system, b = SparseSystem(LinearMap.of(H)), rng.normal(size=n + 1)
     assert fill(system) < 10 * n
     for matrix, found in (H, system.solve(b)), (H.T, system.solve_transposed(b)):
-        assert (np.abs(matrix @ found - b) <= 2e-15 * (abs(matrix) @ np.abs(found))).all()
+        assert (np.abs(matrix @ found - b) <= 1e-14 * (abs(matrix) @ np.abs(found))).all()
 
 
 @pytest.mark.parametrize(
@@ -173,7 +198,7 @@ def test_a_damped_step_keeps_to_the_deadline_too(way):
 
 
 def misleading():
-    """Nearly all of a random residual goes in one step, and the rest is very slow."""
+    """Most of a residual goes in one step, and the rest is very slow."""
     return sp.block_diag([sp.eye_array(40_000), band(3000, 2.0)], format="csr")
 
 
@@ -228,9 +253,57 @@ def test_a_singular_system_that_defeats_the_shift_is_decomposed():
     assert solver.factorised and solver.solve(b) == pytest.approx(np.linalg.pinv(H.toarray()) @ b)
 
 
-def test_rows_of_unlike_sizes_are_not_taken_for_a_singular_matrix():
-    H = np.geomspace(1e-5, 1e8, 30)[:, None] * band(30).toarray()
+@pytest.mark.parametrize("n", [30, 900])
+def test_rows_of_unlike_sizes_are_not_taken_for_a_singular_matrix(n):
+    H = sp.csr_array(np.resize([1e-5, 1e8], n)[:, None] * band(n))
     assert 1 < solver_of(H).condition < 100
+
+
+def test_a_small_singular_system_has_least_norm_in_the_callers_units():
+    solver = least_squares(LinearMap.of(np.ones((2, 2))), np.array([[1.0, 1], [1, 2]]), 2)
+    assert solver.solve(np.full(2, 5.0)) == pytest.approx([4, 1])
+
+
+@pytest.mark.parametrize("monotone", [True, False])
+def test_a_decomposition_that_would_take_too_long_is_not_made(monotone, monkeypatch):
+    module = importlib.import_module("fbhf_solvers.linear.square.least_squares")
+    monkeypatch.setattr(module, "_DECOMPOSITION_WORK", 1e9)
+    H, b = (ring(6) if monotone else sp.eye_array(6, k=1)).toarray(), normal(6)
+    solver = solver_of(H)
+    assert solver.factorised == monotone and solver.solve(b) == pytest.approx(np.linalg.pinv(H) @ b, abs=1e-6)
+
+
+def test_the_shift_leaves_no_bias_in_a_weak_direction():
+    weak = np.array([[1, -1], [-1, 1 + 1e-6]])
+    H = sp.block_diag([weak, ring(20), band(2978)], format="csr")
+    assert solver_of(H).solve(np.eye(1, 3000)[0])[:2] == pytest.approx(np.linalg.inv(weak)[0], rel=1e-7)
+
+
+def test_krylov_steps_on_a_singular_unsymmetric_matrix_give_the_least_norm():
+    H = sp.kron(sp.eye_array(500), [[1.0, 3], [0, 0]], format="csr")
+    found = solver_of(Opaque(H.shape, H.dot, H.T.dot)).solve(np.tile([10.0, 0], 500))
+    assert found == pytest.approx(np.tile([1, 3], 500))
+
+
+def test_a_system_with_no_solution_soon_goes_to_least_squares():
+    diagonal, calls = np.r_[0.0, np.geomspace(5e-3, 1, 2999)], []
+    solver = solver_of(Opaque((3000, 3000), *[lambda v: calls.append(1) or diagonal * v] * 2))
+    assert solver.solve(np.ones(3000)) == pytest.approx(np.r_[0, 1 / diagonal[1:]], abs=1e-5)
+    assert len(calls) < 15_000
+
+
+def test_factors_take_over_a_sensitivity_whose_trial_misled(monkeypatch):
+    monkeypatch.setattr(KrylovSystem, "is_quick", lambda _: True)
+    H, b = sp.csr_array(ring(15_001)[:-1, :-1]), np.ones(15_000)
+    solver, k = solver_of(H), np.arange(1, 15_001)
+    assert not solver.factorised and solver.solve(b) == pytest.approx(k * (15_001 - k) / 2)
+    assert solver._instead.factorised
+
+
+def test_null_vectors_cost_no_eigenvalues_where_there_are_none(monkeypatch):
+    assert np.abs(null_vectors(ring(9).toarray(), 1e-12)) == pytest.approx(np.full((9, 1), 1 / 3))
+    monkeypatch.setattr(np.linalg, "eigh", None)
+    assert null_vectors(np.eye(9), 1e-12).shape == (9, 0)
 
 
 def test_sensitivities_get_factors_where_a_newton_step_would_not():
@@ -248,3 +321,8 @@ def test_a_matrix_free_system_gets_the_method_that_suits_it(symmetric):
     b = normal(2000)
     assert H @ solver_of(counted).solve(b) == pytest.approx(b, abs=1e-7)
     assert len(calls) < (1500 if symmetric else 100)
+
+
+def test_principal_pivots_refuse_a_block_that_is_singular_but_for_rounding():
+    pivots = PrincipalPivots(np.array([[1, 1], [1, 1 + 1e-13]]))
+    assert pivots.solve_free(np.zeros(2), np.array([1.0, 2]), np.ones(2, bool)) is None

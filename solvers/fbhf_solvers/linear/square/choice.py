@@ -13,7 +13,7 @@ from .krylov import KrylovSystem, step_seconds
 from .sparse import SparseSystem, setup_seconds, written_entries
 from .system import SquareSystem, finite_part
 
-_UNNOTICED = 0.03  # seconds; a factorisation this quick is always made, since it is exact
+_UNNOTICED = 0.03  # seconds; with less planning than this, exact solutions are worth their time
 _USUAL_PRODUCTS = 400  # that the Krylov solves on one matrix take
 _FORMING_SECONDS = 3e-8  # for each entry of a product that is multiplied out
 
@@ -21,8 +21,6 @@ _FORMING_SECONDS = 3e-8  # for each entry of a product that is multiplied out
 def suits_dense(size: int, *maps: LinearMap) -> bool:
     """Whether a system made of these maps is so small or so full that no other way is worth planning."""
     seconds = dense_seconds(size)
-    if seconds <= setup_seconds(size, 0):
-        return True
     if all(linear.explicit for linear in maps):
         entries = sum(min(written_entries(linear), size**2) for linear in maps)
         quicker = seconds <= setup_seconds(size, entries)
@@ -40,7 +38,7 @@ def square_system(
     It is a Krylov method if no factorisation would fit in the memory, take at most `budget` seconds and end by the
     `deadline`. It is also one if a short trial converges fast, unless `exact` asks for factors wherever they fit.
     """
-    size, budget = matrix.shape[0], max(min(budget, deadline - time.perf_counter()), _UNNOTICED)
+    size, budget = matrix.shape[0], min(budget, deadline - time.perf_counter())
     if not isinstance(matrix, LinearMap):
         if dense_seconds(size) <= budget:
             return DenseSystem(finite_part(matrix), deadline)

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import splu
 from ...runtime.arrays import Indices, Mask, Vector, peak, probe_generator
 from .. import Factor, LinearMap
 from ..products import Chain, chain_entries, multiplied_out
-from ..systems.elimination import ENTRY_BYTES, MOST_ENTRIES, Elimination, TooCostly, require_memory
+from ..systems.elimination import ENTRY_BYTES, Elimination, TooCostly, require_memory
 from ..systems.pieces import triplets
+from ..systems.structure import most_entries
 from .matching import matched_rows
 from .system import SquareSystem, finite_part, if_finite, scales_for
 
@@ -140,7 +141,7 @@ class SparseSystem(SquareSystem):
 
     def __init__(self, linear: LinearMap, budget: float = inf, deadline: float = inf) -> None:
         entries = written_entries(linear)
-        if entries > MOST_ENTRIES / 2 or setup_seconds(linear.shape[0], entries) > budget:
+        if entries > most_entries(linear.stored) or setup_seconds(linear.shape[0], entries) > budget:
             raise TooCostly("the matrix is too large to write out")
         require_memory(_FILL * ENTRY_BYTES * entries)
         self._linear, self._matrix, self._deadline = linear, bordered(linear), deadline
