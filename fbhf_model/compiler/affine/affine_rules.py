@@ -167,6 +167,7 @@ def _kron(node: Any, left: Any, right: Any) -> Entries:
 
 
 def _convolve(node: Any, left: Any, right: Any) -> Entries:
+    """By FFT, as a dense matrix or as a band, whichever makes the quickest product."""
     entries, kernel, _ = _factors(node, left, right)
     kernel, length = dense(kernel).ravel(), entries.count
     transform = Convolution(kernel, length)

@@ -133,3 +133,11 @@ def test_newton_steps_are_factorised_only_where_that_can_compete(n, width, facto
     system, arguments = system_for(blur(n, width), NewtonSystem)
     assert (system.estimate(*arguments).solve_seconds > 0) == factorised
     assert system_for(blur(n, width))[0].estimate(*arguments).factor_seconds < np.inf
+
+
+def test_a_later_estimate_does_not_disturb_a_matrix_in_use():
+    system, arguments = system_for(J := blur(1600, 161), NewtonSystem)
+    assert system.estimate(*arguments, 0.1).solve_seconds == 0
+    system.factor(*arguments)
+    assert system.estimate(*arguments).solve_seconds > 0
+    assert system.solve(J @ np.ones(1600) + 1, np.zeros(0))[0] == pytest.approx(1.0, abs=0.3)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.linalg import splu
 
 from fbhf_solvers.linear import Convolution, Dense, LinearMap, Opaque
 from fbhf_solvers.linear.square import DenseSystem, choice, least_squares, sparse, square_system
@@ -99,7 +100,9 @@ def test_the_matching_has_the_largest_product(seed):
     sizes = 10 ** rng.uniform(-6, 0, (n, n)) * (present & ~np.eye(n, dtype=bool))
     with np.errstate(divide="ignore"):
         costs = -np.log(sizes)
-    rows = matched_rows(*triplets(sizes), n, np.inf)
+    rows, weights = matched_rows(*triplets(sizes), n, np.inf)
+    weighted = (weights[:, None] * sizes)[rows]
+    assert weighted.diagonal() == pytest.approx(weighted.max(axis=0))
     assert sorted(rows) == list(range(n))
     assert costs[rows].trace() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
     with pytest.raises(TooCostly):
@@ -108,7 +111,7 @@ def test_the_matching_has_the_largest_product(seed):
 
 def test_a_firm_diagonal_is_left_in_place():
     """Swapping its rows would make the pattern unsymmetric, and the factors fuller."""
-    assert matched_rows(*triplets(np.array([[0.2, 1.0], [1.0, 0.2]])), 2, np.inf).tolist() == [0, 1]
+    assert matched_rows(*triplets(np.array([[0.2, 1.0], [1.0, 0.2]])), 2, np.inf)[0].tolist() == [0, 1]
 
 
 def test_equations_in_any_order_fill_no_more():
@@ -134,6 +137,16 @@ def test_a_matrix_beyond_a_limit_is_not_even_written_out(limit, monkeypatch):
     C = LinearMap.of(Convolution(np.ones(1000 if limit == "growth" else 50), 20_000))
     with pytest.raises(TooCostly):
         SparseSystem(C.T @ C, 0.1 if limit == "time" else np.inf)
+
+
+@pytest.mark.parametrize("least, most", [(-3, -3), (-4, 0), (-10, 0)])
+def test_a_network_with_slight_curvature_fills_no_more_than_in_superlus_own_order(least, most):
+    step, eye = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(39, 40)), sp.eye_array(40)
+    arcs = sp.vstack([sp.kron(step, eye), sp.kron(eye, step)], format="csr")[:, 1:]
+    curvature = 10 ** np.random.default_rng(0).uniform(least, most, arcs.shape[0])
+    H = sp.block_array([[sp.diags_array(curvature), arcs], [arcs.T, None]], format="csr")
+    system, b = SparseSystem(LinearMap.of(H)), H @ normal(H.shape[0])
+    assert fill(system) < splu(H.tocsc()).nnz and H @ system.solve(b) == pytest.approx(b, abs=1e-10)
 
 
 def test_a_full_row_beside_small_pivots_fills_nothing():

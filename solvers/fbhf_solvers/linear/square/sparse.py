@@ -19,9 +19,9 @@ from .matching import matched_rows
 from .system import SquareSystem, finite_part, if_finite, scales_for
 
 _CALL_SECONDS, _UNKNOWN_SECONDS, _ENTRY_SECONDS = 3e-3, 1e-6, 4e-7  # to write out, balance, match and order
-_SLOWNESS = 1.5  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
+_SLOWNESS = 2.0  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
 _FILL = 2  # a product is multiplied out only if it grows by less than this
-_FIRM_PIVOT = 0.01  # of its column, from which a diagonal entry is kept as the pivot
+_FIRM_PIVOT = 1e-3  # of its column, from which a diagonal entry is kept as the pivot
 _LONG_ROW = 50  # entries; longer rows are scaled down, as an early pivot in one would fill the factors
 
 
@@ -88,8 +88,9 @@ class _Plan:
         self._column_scales = scales_for(_peaks(columns, values, self.size))
         values *= self._column_scales[columns]
         # SuperLU may read out of bounds on a matrix whose pattern is singular, so it never sees one.
-        if (matched := matched_rows(rows, columns, values, self.size, budget / 2)) is None:
+        if (found := matched_rows(rows, columns, values, self.size, budget / 2)) is None:
             return
+        matched, weights = found
         pattern = Elimination(self.size, _places(matched)[rows], columns, False, budget / _SLOWNESS)
         self.seconds = _SLOWNESS * pattern.cost.factor_seconds
         if self.seconds > budget:
@@ -97,16 +98,20 @@ class _Plan:
         self._rows, self._columns = matched[pattern.order], pattern.order
         places = _places(self._rows)[rows], _places(self._columns)[columns]
         self._matrix = sp.csc_array((values, places), shape=matrix.shape)
-        self._weights = np.minimum(1.0, _LONG_ROW / np.diff(matrix.indptr)[self._rows]) ** 2
+        self._weights = (weights * np.minimum(1.0, _LONG_ROW / np.diff(matrix.indptr)) ** 2)[self._rows]
 
     @cached_property
     def _factors(self) -> Any:
         if (matrix := self._matrix) is None:
             return None
         weighted = matrix.data * self._weights[matrix.indices], matrix.indices, matrix.indptr
-        try:
+        try:  # in this order, relaxed supernodes would be padded with many zeros
             return splu(
-                sp.csc_array(weighted, matrix.shape), "NATURAL", _FIRM_PIVOT, options={"SymmetricMode": True}
+                sp.csc_array(weighted, matrix.shape),
+                "NATURAL",
+                _FIRM_PIVOT,
+                relax=1,
+                options={"SymmetricMode": True},
             )
         except RuntimeError:  # exactly singular
             return None

@@ -1,4 +1,4 @@
-"""Newton's equations from products alone, where an operator is too large to write out.
+"""Newton's equations from products alone, where an operator is too dear to write out and factorise.
 
 The multipliers are eliminated, which leaves (J + Wx + Kᵀ Wy⁻¹ K) dx = rx + Kᵀ Wy⁻¹ ry. Its solution is rough, so
 it serves a caller that judges each step, and not the interior-point method or the factorised metric.
@@ -24,18 +24,19 @@ _FEW_ROWS = 50  # each is one stray eigenvalue, which costs the method about one
 
 
 class NewtonSystem(SaddleSystem):
-    """Factorised where that is possible, and otherwise solved by a Krylov method."""
+    """Factorised, or solved by a Krylov method where that is forecast to be much quicker."""
 
-    _iterative: bool | None = None
+    _iterative = False
+    _units: Vector | None = None
+    """The preconditioner, if the last matrix was not factorised."""
 
     def estimate(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget_seconds: float = inf
     ) -> Cost:
         """The cost of the quicker way, which `factor` and `solve` then take."""
         size = self._scale.size
-        seconds = _MOST_PRODUCTS * (
-            5e-5 + 1e-9 * (J.work + 2 * self._K.work + (10 if symmetric else 60) * size)
-        )
+        work = J.work + 2 * self._K.work + (10 if symmetric else 60) * size
+        seconds = _MOST_PRODUCTS * (5e-5 + 1e-9 * work)
         rival = _HANDICAP * seconds if self._suits(J, Wy) else inf
         cost = super().estimate(J, symmetric, Wx, Wy, min(budget_seconds, _FACTORISATIONS * rival))
         self._iterative = rival < cost.factor_seconds
@@ -44,11 +45,12 @@ class NewtonSystem(SaddleSystem):
         return Cost(seconds, 0.0, 8.0 * size * (10 if symmetric else 6 * KEPT_VECTORS))
 
     def _suits(self, J: LinearMap, Wy: Weights) -> bool:
-        """Many rows with uneven weights would need a preconditioner, and first-order steps do better."""
+        """Whether Krylov steps are an option: for a transform with few rows. Elsewhere first-order steps do better."""
         return J.is_transform and Wy.vectors is None and Wy.diagonal.size <= _FEW_ROWS
 
     def factor(self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, deadline: float = inf) -> None:
         if not self._iterative:
+            self._units = None
             return super().factor(J, symmetric, Wx, Wy, deadline)
         self._operator, self._symmetric, self._deadline = (J, Wx, Wy), symmetric, deadline
         scale = self._scale[: self._n]
@@ -61,7 +63,7 @@ class NewtonSystem(SaddleSystem):
     def solve(
         self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
     ) -> tuple[Vector, Vector]:
-        if not self._iterative:
+        if self._units is None:
             return super().solve(rx, ry, refine, accuracy)
         (J, Wx, Wy), K, units = self._operator, self._K, self._units
 
@@ -75,15 +77,15 @@ class NewtonSystem(SaddleSystem):
             return units * out
 
         # The start meets the rows, so that their heavy weights do not hide the rest of the residual.
-        start = self._meeting_rows(ry)
+        start = self._meeting_rows(units, ry)
         right = units * (rx + K.T.apply(ry / Wy.diagonal)) - (product(start) if start.any() else 0.0)
         method = conjugate_gradients if self._symmetric else minimal_residual
         dx = units * (start + method(product, right, _ACCURACY, _MOST_PRODUCTS))
         return dx, (K.apply(dx) - ry) / Wy.diagonal
 
-    def _meeting_rows(self, ry: Vector) -> Vector:
+    def _meeting_rows(self, units: Vector, ry: Vector) -> Vector:
         """The scaled step that solves the system with the identity in the place of J + Wx."""
         if not ry.any():
             return np.zeros(self._n)
-        rows = np.array([self._units * self._K.T.apply(unit) for unit in np.eye(ry.size)])
+        rows = np.array([units * self._K.T.apply(unit) for unit in np.eye(ry.size)])
         return np.linalg.lstsq(rows @ rows.T + np.diag(self._operator[2].diagonal), ry)[0] @ rows

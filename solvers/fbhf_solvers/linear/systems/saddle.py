@@ -29,7 +29,10 @@ _FACTORISATIONS = 10  # that usually share the cost of forming an operator
 
 
 class SaddleSystem:
-    """Inputs and outputs are unscaled. Regularisation and `error` belong to the scaled system."""
+    """Estimates, factorises and solves the system for one K, as J and the weights change.
+
+    Inputs and outputs are unscaled. Regularisation and `error` belong to the scaled system.
+    """
 
     def __init__(self, K: LinearMap, primal_scale: Vector, dual_scale: Vector) -> None:
         self.error = 0.0
@@ -68,7 +71,7 @@ class SaddleSystem:
     def _cost_with_forming(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
     ) -> Cost:
-        """An estimate must not form a user's operator, so each is counted as a dense block beside the rest."""
+        """The cost with a user's operator counted as a dense block beside the rest, since an estimate must not form it."""
         forming = 1e-9 * (J.forming_work + self._K.forming_work)
         if forming > budget or forming == inf:
             raise TooCostly("the operator is too large to write out")
@@ -104,7 +107,7 @@ class SaddleSystem:
     def solve(
         self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
     ) -> tuple[Vector, Vector]:
-        """Without `refine` no residual is formed, and `error` keeps its value."""
+        """(dx, dy) for the last matrix that was factorised. Without `refine`, `error` keeps its value."""
         right = np.concatenate([rx, ry]) * self._scale
         if refine:
             with np.errstate(all="ignore"):
@@ -217,7 +220,7 @@ class SaddleSystem:
         return known, values, signs
 
     def _suits_strips(self, entries: Entries, size: int) -> bool:
-        """Not if the rest is dense too, or if the strips lie so far apart that a sparse factor is smaller."""
+        """Whether dense strips stay apart from the entries: not if the rest is dense too, or they lie far apart."""
         if len(entries.strips) > 1 and entries.strips != self._judged[0]:
             self._judged = list(entries.strips), is_compact(entries.strips)
         compact = len(entries.strips) == 1 or self._judged[1]
