@@ -71,9 +71,9 @@ class Monitor:
         """Whether the best point would pass at this looser tolerance."""
         return self.residual <= bar and self.test(self.test.conditions(self.best), bar=bar).worst <= bar
 
-    def offer(self, candidate: Candidate, unsettled: float = 0.0) -> float:
+    def offer(self, candidate: Candidate) -> float:
         """Tests a point, shows it to the callback unless it ends the solve, and gives its residual."""
-        residual = self.check(candidate, unsettled)
+        residual = self.check(candidate)
         if not (self.sharp or self.status):
             self.call_back(residual, candidate.x)
         return residual

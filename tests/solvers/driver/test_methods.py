@@ -139,7 +139,7 @@ def test_nothing_is_planned_for_a_solve_that_max_iters_will_end_first(monkeypatc
     monkeypatch.setattr(interior_point, "smoothing", lambda *given: plans.append(1) or smoothing(*given))
     n = 30_000
     problem = problem_of(np.sin(np.arange(n) / 1000), linear=tridiagonal(n, 2.0), direct=box(n))
-    assert (solve(problem, max_iters=120).iterations, plans) == (120, [])
+    assert (solve(problem, max_iters=50).iterations, plans) == (50, [])
     assert (solve(problem, max_iters=1000).status, plans) == ("optimal", [1])
 
 

@@ -8,7 +8,7 @@ from backend_problems import attempt_at, box, problem_of, solve
 from fbhf_solvers.linear import LinearMap, Opaque
 from fbhf_solvers.resolvents import Box, NegLog, SecondOrderCones, Simplex
 from fbhf_solvers.starters.semismooth import residual_map
-from fbhf_solvers.starters.semismooth.descent import Descent, Style
+from fbhf_solvers.starters.semismooth.descent import Descent
 from fbhf_solvers.starters.semismooth.fischer_burmeister import fischer_burmeister
 from fbhf_solvers.starters.semismooth.residual_map import Pull, ResidualMap
 
@@ -36,7 +36,7 @@ def test_the_derivative_matches_differences(direct, rows, dense, monkeypatch):
     M, K, q = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
     problem = problem_of(q, linear=M, direct=SETS[direct], K=K, b=q, composed=[SETS[rows]])
     system, z = ResidualMap(attempt_at(problem).work), rng.uniform(0.1, 0.9, 12)
-    units, pull = Descent(system, system.at(z), Style(), None).units, Pull(z / 2, rng.random(12), 0.1)
+    units, pull = Descent(system, system.at(z), None).units, Pull(z / 2, rng.random(12), 0.1)
     moved = [
         [system.value(system.at(z + h * e), units, pull) for e in np.diag(units.unknown)]
         for h in (1e-6, -1e-6)

@@ -3,18 +3,15 @@
 They solve F + w(x − xₖ) again and again, which climbs out of the false minima of the residual.
 """
 
-import math
 from collections.abc import Generator, Iterator
 
 from ...resolvents import SecondOrderCones
-from ...runtime.arrays import Vector, peak
-from ...starters.semismooth.descent import Descent, Style
+from ...runtime.arrays import peak
+from ...starters.semismooth.descent import Descent
 from ...starters.semismooth.residual_map import Point, Pull
 from ..attempt import Attempt
 from . import semismooth
 from .semismooth import EXACT, Semismooth
-
-UNSCALED = Style(memory=10, relative=False, equilibrate=False, hold_scale=False)
 
 _STAGE = semismooth.STAGE._replace(label="proximal newton")
 _INNER, _ROUNDED_INNER = (
@@ -31,10 +28,6 @@ _RUNAWAY = 1e12  # times the size of the start
 class ProximalNewton(Semismooth):
     title = "proximal Newton steps"
 
-    def steps(self) -> Iterator[None]:
-        for style in Style(), UNSCALED:
-            yield from self.proximal(self.origin, style)
-
     def _proximal_step(
         self, descent: Descent, pull: Pull, steps: int, fall: float
     ) -> Generator[None, None, Point | None]:
@@ -45,34 +38,30 @@ class ProximalNewton(Semismooth):
             moved = self.step(descent, _STAGE)[0]
             self.report(descent, descent.merit_at(descent.point, None))
             if self.monitor.passed:
-                yield from self.newton(descent.point.z, descent.style, 2)
+                yield from self.newton(descent.point.z, 2)
             yield
             if not moved or descent.merit <= goal:
                 break
         # What is left below the rounding is no failure: the rounded problem is no nearer the true one.
         return descent.best if descent.least <= max(goal, _WITHIN_ROUNDING * pull.rounding) else None
 
-    def proximal(self, z: Vector, style: Style, most_steps: float = math.inf) -> Iterator[None]:
-        """Takes proximal steps from z. Their weight halves after a success, and quadruples after a failure."""
-        descent = self.descent(z, style)
-        if descent is None:
+    def steps(self) -> Iterator[None]:
+        """The weight halves after a success, and quadruples after a failure."""
+        if (descent := self.descent(self.origin)) is None:
             return
-        z, weight, record, steps = descent.point.z, 1.0, descent.merit, 0
+        z, weight, record = descent.point.z, 1.0, descent.merit
         farthest, signs = _RUNAWAY * max(1.0, peak(z)), self.system.orientation(descent.point)
-        while _WEIGHTS[0] < weight < _WEIGHTS[1] and steps < most_steps and peak(z) < farthest:
-            point, steps = (
-                (yield from self._proximal_step(descent, Pull(z, weight * signs), *_INNER)),
-                steps + 1,
-            )
+        while _WEIGHTS[0] < weight < _WEIGHTS[1] and peak(z) < farthest:
+            point = yield from self._proximal_step(descent, Pull(z, weight * signs), *_INNER)
             if point is None:
                 weight *= 4
                 continue
             z, weight = point.z, weight / 2
             if (merit := descent.merit_at(point, None)) < _RECORD * record:
                 record = merit
-                yield from self.newton(z, style, 3)
+                yield from self.newton(z, 3)
             descent.rescale()
-        yield from self.newton(z, style)
+        yield from self.newton(z)
 
 
 class RoundedCones(ProximalNewton):
@@ -89,7 +78,7 @@ class RoundedCones(ProximalNewton):
         return any(isinstance(block, SecondOrderCones) for block, _ in blocks) and Semismooth.applies(attempt)
 
     def steps(self) -> Iterator[None]:
-        descent = self.descent(self.origin, Style())
+        descent = self.descent(self.origin)
         if descent is None:
             return
         z, weight, rounding, signs = descent.point.z, 0.1, 1.0, self.system.orientation(descent.point)

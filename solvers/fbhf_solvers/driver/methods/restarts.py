@@ -1,45 +1,30 @@
-"""Tries Newton's method again, from seeded points and in other styles."""
+"""Tries Newton's method again, from seeded points."""
 
 from collections.abc import Iterator
-from itertools import count, cycle
+from itertools import count
 
 import numpy as np
 
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector
-from ...starters.semismooth.descent import Style
-from .proximal_newton import UNSCALED, ProximalNewton
+from .semismooth import Semismooth
 
-_STYLES = (
-    Style(),
-    Style(memory=1, damped=True, equilibrate=False),
-    UNSCALED,
-    Style(memory=1, equilibrate=False),
-    Style(memory=1, damped=True),
-)
-_PROXIMAL_STEPS = 25  # from where every third restart ends
 _SETUP_SECONDS = 1e-4
 _SPREADS = (0.3, 1.0, 0.1, 2.0)  # of the logarithm of each entry
 _SIZES = (1.0, 10.0, 0.1, 1.0, 100.0, 0.01, 1e3)
 _NEARLY_INSIDE = 1e-14  # a resolvent with this step is about the projection on its domain
 
 
-class Restarts(ProximalNewton):
+class Restarts(Semismooth):
     title = "restarts of the semismooth Newton starter"
 
     def steps(self) -> Iterator[None]:
         work, log = self.work, self.log
-        points = restart_points(work, self.attempt.first.x)
-        for turn, style in enumerate(cycle(_STYLES)):
-            z = np.concatenate([next(points), np.zeros(work.m)])
+        for x in restart_points(work, self.attempt.first.x):
             log.counts["restarts"] += 1
             log.spent += _SETUP_SECONDS + 1e-9 * work.operator_work  # even if F is not finite there
             yield
-            z = yield from self.newton(z, style)
-            if turn + 1 < len(_STYLES):
-                yield from self.newton(self.origin, _STYLES[turn + 1])
-            if turn % 3 == 2:
-                yield from self.proximal(z, _STYLES[0], _PROXIMAL_STEPS)
+            yield from self.newton(np.concatenate([x, np.zeros(work.m)]))
 
 
 def restart_points(work: Workspace, start: Vector) -> Iterator[Vector]:

@@ -1,8 +1,8 @@
 """An interior Newton method for models that are not monotone.
 
-It takes full Newton steps towards the smoothed solution, s∘λ = μ, which need not reduce the residual, and lowers μ only once
-it is near that solution. The signs of the factorisation's pivots guard each step. If they show that the step
-would turn back along the path, or climb a player's cost, a proximal term is added until they do not.
+It takes full Newton steps towards the smoothed solution, s∘λ = μ, which need not reduce the residual, and
+lowers μ only once it is near that solution. The signs of the factorisation's pivots guard each step. If they show
+that the step would turn back along the path, or climb a player's cost, a proximal term is added until they do not.
 """
 
 import math

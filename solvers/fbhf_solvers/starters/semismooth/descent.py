@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,42 +13,22 @@ from .units import Units, units_at
 
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _HALVINGS = 10
+_MEMORY = 5  # recent residuals, of which a step must beat the largest
 _SHORT = 0.1  # a Newton step cut to less than this competes with a damped one
 _LONGEST = 1e3  # times the lengths of the unknowns: where the line search begins at most
 _SINGULAR = 1e10  # a step this many times the residual comes from a pivot that is only rounding
 _LEAST_DAMPING, _DAMPING_GROWTH, _DAMPINGS = 1e-7, 5.0, 10
-_WEAK_SHARE = 0.3  # of the residual, which may be left for later if that saves most of a step's length
 _KEPT_DISTANCE = 0.1  # of the way to a bound, where F is not finite on the bound itself
 _STALE, _MOST_RESCALINGS = 10.0, 20  # a factor between the units in use and those at the point
 _PROGRESS = 0.9
 
 
-@dataclass(frozen=True)
-class Style:
-    """What differs between attempts. One that fails in one style often succeeds in another."""
-
-    memory: int = 5
-    """The number of recent residuals of which a step must beat the largest."""
-    damped: bool = False
-    """Whether every step is a Levenberg-Marquardt step."""
-    relative: bool = True
-    """Whether a large entry of x is measured by its own size."""
-    equilibrate: bool = True
-    hold_scale: bool = True
-    """Whether steps leave the overall level of prices as it is, where the problem does not determine it."""
-
-
 class Descent:
     def __init__(
-        self,
-        system: ResidualMap,
-        point: Point,
-        style: Style,
-        degrees: Vector | None,
-        deadline: float = math.inf,
+        self, system: ResidualMap, point: Point, degrees: Vector | None, deadline: float = math.inf
     ) -> None:
         """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`."""
-        self.system, self.style, self._degrees = system, style, degrees if style.hold_scale else None
+        self.system, self._degrees = system, degrees
         self.point, self._deadline = point, deadline
         self.units = self.units_here()
         self.seconds, self.factorisations = 0.0, 0
@@ -62,7 +41,7 @@ class Descent:
         """Go on from `point`, on the problem with this proximal term."""
         self.point, self.best, self.pull = point, point, pull
         self.merit = self.least = self._marked = self.merit_at(point, pull)
-        self._recent = deque([(point, self.merit)], self.style.memory)
+        self._recent = deque([(point, self.merit)], _MEMORY)
         self.idle = 0
         """Steps since the least residual last fell by a useful share."""
 
@@ -75,20 +54,12 @@ class Descent:
 
     def units_here(self) -> Units:
         system, point, work = self.system, self.point, self.system.work
-        lengths = np.maximum(np.abs(point.z[: work.n]) * self.style.relative, 1.0)
+        lengths = np.maximum(np.abs(point.z[: work.n]), 1.0)
         lengths = np.minimum(
             lengths, np.where(system.fixed, 1.0, system.upper - system.lower)[: work.n] + 1e-300
         )
         moving = ~system.fixed[: work.n]
-        return units_at(
-            lengths,
-            point.slope,
-            point.jacobian,
-            work.problem.K,
-            moving,
-            system.others,
-            self.style.equilibrate,
-        )
+        return units_at(lengths, point.slope, point.jacobian, work.problem.K, moving, system.others)
 
     def rescale(self) -> None:
         """Takes up the units at the current point, if those in use have gone stale."""
@@ -96,7 +67,7 @@ class Descent:
         if units.apart(self.units) > _STALE:
             self.units, self._rescalings = units, self._rescalings + 1
             self._recent = deque(
-                [(p, self.merit_at(p, self.pull)) for p, _ in self._recent], self.style.memory
+                [(p, self.merit_at(p, self.pull)) for p, _ in self._recent], _MEMORY
             )
             self.merit, self.least = (self.merit_at(p, self.pull) for p in (self.point, self.best))
             self._marked = self.least
@@ -112,7 +83,7 @@ class Descent:
         slopes = self.system.linearised(self.point, self.units, self.pull)
         matrix = square_system(ignoring(slopes, held), self._deadline)
         found, length = None, 0.0
-        if not self.style.damped and held is None:
+        if held is None:
             found, length = self._newton_step(matrix, residual)
         if length < _SHORT and self.pull is None:  # a proximal step that fails gets a larger weight instead
             damped = self._damped_step(matrix, residual)
@@ -146,8 +117,6 @@ class Descent:
         move = matrix.solve(-residual)
         if move is None or not 0 < peak(move) < _SINGULAR * self.merit:
             return None, 0.0
-        if self.pull is None:
-            move = _without_drift(matrix, residual, move)
         reference = max(merit for _, merit in self._recent)
         length = min(1.0, _LONGEST / max(peak(move), 1e-300))
         for _ in range(_HALVINGS):
@@ -175,19 +144,3 @@ class Descent:
                     return point, merit
             damping *= _DAMPING_GROWTH
         return None
-
-
-def _without_drift(matrix: SquareSystem, residual: Vector, move: Vector) -> Vector:
-    """The step without its part along the weakest singular direction, if that is most of it and gains little.
-
-    Where solutions are not isolated, that part only slides along them, as prices with no numeraire do towards zero.
-    """
-    weak, share = move, 0.0
-    for _ in range(2):  # of inverse iteration
-        left = matrix.solve_transposed(weak / np.linalg.norm(weak))
-        if left is None or (right := matrix.solve(left := left / np.linalg.norm(left))) is None:
-            return move
-        weak, share = right, float(left @ residual)
-    shorter = move + share * weak
-    gains_little = abs(share) < _WEAK_SHARE * np.linalg.norm(residual)
-    return shorter if gains_little and np.linalg.norm(shorter) < 0.7 * np.linalg.norm(move) else move

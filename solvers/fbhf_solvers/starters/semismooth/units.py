@@ -43,11 +43,10 @@ def units_at(
     K: LinearMap,
     moving: np.ndarray,
     groups: BlockSum,
-    equilibrate: bool,
 ) -> Units:
     """A row's size is the most that it changes when one unknown moves by its length.
 
-    `lengths` are those of x. With `equilibrate`, an entry that matters to no row at that length gets a longer one.
+    `lengths` are those of x. An entry that matters to no row at that length gets a longer one.
     """
     n, m = lengths.size, K.shape[0]
 
@@ -70,7 +69,7 @@ def units_at(
         return Units(_filled(pooled(lengths, rows)), slopes, np.concatenate([lengths, multipliers]))
 
     units = measured(lengths)
-    if not (equilibrate and jacobian.explicit):
+    if not jacobian.explicit:
         return units
     columns = jacobian.T.magnitudes(moving / units.slope[:n], True)
     if m:
