@@ -71,7 +71,7 @@ class SaddleSystem:
     def _cost_with_forming(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
     ) -> Cost:
-        """The cost with a user's operator counted as a dense block beside the rest, since an estimate must not form it."""
+        """The cost with a user's operator counted as a dense block beside the rest, so that it is not formed."""
         forming = 1e-9 * (J.forming_work + self._K.forming_work)
         if forming > budget or forming == inf:
             raise TooCostly("the operator is too large to write out")
