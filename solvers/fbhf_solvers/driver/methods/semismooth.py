@@ -62,6 +62,8 @@ class Semismooth(Method):
         if not point.finite:
             return None
         degrees = self.work.kept("scaling degrees", lambda: scaling_degrees(self.system, self.origin))
+        if degrees is not None and z is not self.origin:  # a term that had faded at the start may count here
+            degrees = scaling_degrees(self.system, z)
         return Descent(self.system, point, degrees, self.log.deadline)
 
     def step(self, descent: Descent, stage: Stage) -> tuple[bool, float]:
