@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..algorithm.first_point import finite_point, fitted_multipliers, standing_pair
 from ..checks.stopping import StoppingTest
 from ..problem.form import Candidate
 from ..problem.options import AUTOMATIC
@@ -15,7 +16,6 @@ from ..problem.result import Start
 from ..problem.sizes import Sizes
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector
-from .first_point import finite_point, fitted_multipliers, standing_pair
 from .monitor import Monitor
 from .solve_log import SolveLog
 

@@ -16,7 +16,7 @@ from .attempt import Attempt, Role
 from .methods.apart import DistinctBlocks, LikeBlocks
 from .methods.certificate_search import LeastViolation, WrongSigns
 from .methods.cheap_steps import CheapSteps
-from .methods.factorised import Factorised
+from .methods.factorised import FactorisedMetric
 from .methods.fresh_scaling import FreshScaling
 from .methods.interior_point import InteriorNewton, InteriorPoint
 from .methods.lemke import Lemke
@@ -95,7 +95,7 @@ MAIN = (
     Row(WarmNewton, (warm,)),
     Row(CheapSteps, races=True, repeats=True),
     Row(WorkingSetsAgain),
-    Row(Factorised, (splitting,), races=True),
+    Row(FactorisedMetric, (splitting,), races=True),
     Row(Multipliers, (auto,)),
     Row(MultipliersAlone, (splitting,)),
     Row(InteriorPoint, (auto,)),

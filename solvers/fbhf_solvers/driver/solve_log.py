@@ -3,26 +3,16 @@
 import math
 import time
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..checks.stopping import Residuals
 from ..problem.options import Options
+from ..problem.result import Stage
 from ..runtime.arrays import Vector
 
 OUT_OF_TIME = "The time limit was reached."
 
 _PRINT_SPACING = 1.25  # the progress table gets a line whenever the steps have grown by this factor
-
-
-class Stage(NamedTuple):
-    """A kind of step, as results report it."""
-
-    label: str
-    """Its name in `stages` and `steps`."""
-    method: str = "method1"
-    """Its method's name in `finished_by` and `methods`."""
-    is_newton: bool = False
-    """Whether it solves Newton's equations. If so, the next solve of the model begins with Newton steps."""
 
 
 START = Stage("start", "start")

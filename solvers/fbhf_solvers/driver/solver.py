@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algorithm.named_constants import constants_for
+from ..algorithm.first_point import was_repaired
+from ..algorithm.schemes.named import constants_for
 from ..problem.form import Candidate, Problem
 from ..problem.options import AUTOMATIC, Options
 from ..problem.result import INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Nearest, Outcome, Start
@@ -17,7 +18,6 @@ from ..runtime.blas_threads import one_thread
 from ..runtime.errors import ModelError, NumericalError
 from .attempt import Attempt, Task, Verdict
 from .feasibility import confirm_feasible
-from .first_point import was_repaired
 from .nearest import find_nearest
 from .reconciliation import reconciled
 from .schedule import rows_for

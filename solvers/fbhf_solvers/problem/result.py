@@ -1,7 +1,7 @@
 """What goes into a solve besides the problem, and what comes out."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..runtime.arrays import Indices, Vector
 
@@ -10,6 +10,17 @@ OPTIMAL_INACCURATE = "optimal_inaccurate"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
 USER_LIMIT = "user_limit"
+
+
+class Stage(NamedTuple):
+    """A kind of step, as results report it."""
+
+    label: str
+    """Its name in `stages` and `steps`."""
+    method: str = "method1"
+    """Its method's name in `finished_by` and `methods`."""
+    is_newton: bool = False
+    """Whether it solves Newton's equations. If so, the next solve of the model begins with Newton steps."""
 
 
 @dataclass(frozen=True)

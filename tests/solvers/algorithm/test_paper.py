@@ -6,7 +6,7 @@ import pytest
 import fbhf_solvers
 from backend_problems import attempt_at, planted
 from fbhf_solvers.algorithm.forward import project_on_two_halfspaces
-from fbhf_solvers.driver.methods.first_order import FirstOrder
+from fbhf_solvers.driver.methods.cheap_steps import CheapSteps
 from fbhf_solvers.driver.methods.named import Named
 from fbhf_solvers.driver.methods.newton import ColdNewton
 
@@ -41,13 +41,13 @@ def three_operators(seed, n=8):
 
 def named_stage(problem, algorithm):
     start = np.random.default_rng(0).normal(size=problem.size + problem.rows)
-    return Named(attempt_at(problem, *np.split(start, [problem.size]), algorithm=algorithm))
+    return Named(attempt_at(problem, *np.split(start, [problem.size]), algorithm=algorithm)).set_up()
 
 
 STAGES = {
     "method1": lambda problem: named_stage(problem, "method1"),
     "method2": lambda problem: named_stage(problem, "method2"),
-    "scaled": lambda problem: FirstOrder(attempt := attempt_at(problem), attempt.first),
+    "scaled": lambda problem: CheapSteps(attempt_at(problem)).set_up(),
 }
 
 

@@ -9,9 +9,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from backend_problems import attempt_at, box, planted, problem_of, solve
 from fbhf_solvers.algorithm.accelerators.anderson import Anderson
+from fbhf_solvers.algorithm.schemes.first_order import FirstOrder
 from fbhf_solvers.driver import scheduler
 from fbhf_solvers.driver.methods import factorised, interior_point, method
-from fbhf_solvers.driver.methods.first_order import FirstOrder
+from fbhf_solvers.driver.methods.iterating import Iterating
 from fbhf_solvers.driver.methods.multipliers import MultipliersAlone
 from fbhf_solvers.driver.methods.newton import ColdNewton
 from fbhf_solvers.driver.solver import Solver
@@ -22,10 +23,22 @@ from fbhf_solvers.resolvents import GroupNorm, Simplex
 from fbhf_solvers.runtime import cores
 from fbhf_solvers.starters.interior.smoothing import smoothing
 
+
+class Anchored(Iterating):
+    extrapolate = False
+
+    def set_up(self):
+        return FirstOrder(self.work, self.log, self.attempt.first, self.monitor.sizes.weight, self.extrapolate)
+
+
+class Extrapolated(Anchored):
+    extrapolate = True
+
+
 STAGES = {
-    "halpern": lambda attempt: FirstOrder(attempt, attempt.first, extrapolate=False),
-    "anderson": lambda attempt: FirstOrder(attempt, attempt.first, extrapolate=True),
-    "factorised": factorised.Factorised,
+    "halpern": Anchored,
+    "anderson": Extrapolated,
+    "factorised": factorised.FactorisedMetric,
     "newton": ColdNewton,
     "augmented": MultipliersAlone,
     "smoothed": interior_point.InteriorPoint,

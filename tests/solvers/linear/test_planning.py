@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import convolution_matrix
 
 import matrix_free
-from backend_problems import box, monitor_of, problem_of
+from backend_problems import attempt_at, box, problem_of
 from fbhf_solvers.algorithm.accelerators import face_descent
 from fbhf_solvers.algorithm.accelerators.support_newton import SupportNewton
 from fbhf_solvers.linear import Convolution, LinearMap, Opaque
@@ -124,7 +124,7 @@ def test_krylov_steps_are_left_out_where_first_order_ones_do_better():
 def test_a_newton_step_on_a_sparse_support_iterates_where_that_is_quicker(size, iterates, monkeypatch):
     monkeypatch.setattr(face_descent, "by_factorising" if iterates else "by_conjugate_gradients", None)
     M = sp.diags_array([-1.0, 4, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
-    work = monitor_of(problem_of(-M @ np.ones(size), psd=M, direct=box(size, 0.0))).work
+    work = attempt_at(problem_of(-M @ np.ones(size), psd=M, direct=box(size, 0.0))).work
     assert SupportNewton(work).step(np.full(size, 2.0)) == pytest.approx(1.0, abs=0.2)
 
 

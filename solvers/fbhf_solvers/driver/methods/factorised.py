@@ -1,32 +1,22 @@
-"""Method 1 in the factorised metric, with Anderson's extrapolation."""
+"""Method 1 in a metric that is factorised once, for models whose Newton steps are dear."""
 
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
-from ...algorithm.accelerators.anderson import Anderson
-from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
-from ...algorithm.forward import method1
-from ...algorithm.splits.douglas_rachford import FactorisedSplit, factorised_cost
+from ...algorithm.schemes.factorised import Factorised
+from ...algorithm.schemes.scheme import Scheme
+from ...algorithm.splits.douglas_rachford import factorised_cost
 from ...linear.systems import Cost
-from ...problem.form import Candidate
-from ...runtime.arrays import Vector
 from ..attempt import Attempt
-from .first_order import extrapolation_seconds, rebalanced
 from .iterating import Iterating
 from .method import Factorising
 
-_FREE, _EQUAL = 1e6, 1e3  # entries that no resolvent bends can take much longer steps
-_WORTH_REFACTORISING = 2.0  # a smaller change of weight gains less than it costs
-_RELAXATION = 1.5  # between Douglas-Rachford's 1 and Peaceman-Rachford's 2, which need not converge
-_REVIEW_EVERY, _REVIEW_SHARE = 25, 3  # steps, and one part in so many of those taken: moves must show a trend
 _USUAL_FACTORISATIONS, _USUAL_STEPS = 3, 300
 _HEAVY = 0.02  # seconds for a factorisation, below which Newton steps, the more dependable, are quick enough
 _LEAST_SAVING = 14  # a step must be so many times cheaper than a factorisation, or they are not much slower
 
 
-class Factorised(Iterating, Factorising):
+class FactorisedMetric(Iterating, Factorising):
     title = "Method 1 in the factorised metric"
 
     @staticmethod
@@ -38,67 +28,12 @@ class Factorised(Iterating, Factorising):
         return cost if cost.factor_seconds > max(_HEAVY, _LEAST_SAVING * cost.solve_seconds) else None
 
     def forecast(self) -> float:
-        if self.count:  # factorisations become rare once the weight has settled
-            return super().forecast() * self.count * self._split.seconds / self.spent
+        if self.taken:  # factorisations become rare once the weight has settled
+            return super().forecast() * self.taken * self.scheme.iteration.split.seconds / self.spent
         return _USUAL_FACTORISATIONS * self.step_seconds + _USUAL_STEPS * self._cost.solve_seconds
 
     def steps(self) -> Iterator[None]:
-        if self.step_seconds < math.inf:
-            self._set_up(self.monitor.best)
-            yield from super().steps()
+        return super().steps() if self.step_seconds < math.inf else iter(())
 
-    def _set_up(self, start: Candidate) -> None:
-        work, self._first_weight = self.work, self.monitor.sizes.weight
-        self._weight = work.kept("factorised weight", lambda: self._first_weight)
-        self._units = np.concatenate([work.scaling.primal, 1 / work.scaling.dual])
-        equal = np.equal(*work.h.bounds)
-        self._bent = np.concatenate([work.g.free == 0, ~equal])
-        self._stretch = np.where(self._bent, 1.0, np.repeat([_FREE, _EQUAL], [work.n, work.m]))
-        self._split = FactorisedSplit(work, self._steps(), self._cost, self.log.deadline)
-        self._split.seconds += extrapolation_seconds(self._units.size)
-        constants = Constants(1.0, relaxation=_RELAXATION)
-        self.iteration = Iteration(
-            self._split, self._split.enter(start), constants, inner_product_rule, method1
-        )
-        self._begin_round(start)
-
-    def _steps(self) -> Vector:
-        scaling, weight = self.work.scaling, self._weight
-        return self._stretch * np.concatenate([scaling.primal**2 / weight, scaling.dual**2 * weight])
-
-    def _begin_round(self, start: Candidate) -> None:
-        split = self._split
-        self.log.counts["factorisations"] += split.factorisations
-        self.log.spent += split.factorisations * self._cost.factor_seconds
-        split.factorisations = 0
-        self._anderson = Anderson(1 / split.steps)
-        self._mark(start)
-
-    def _mark(self, candidate: Candidate) -> None:
-        self._marked = candidate
-        self._review_at = self.count + max(
-            _REVIEW_EVERY, self.count // _REVIEW_SHARE, int(self._cost.factor_seconds / self._split.seconds)
-        )
-
-    def propose(self, trial: Trial) -> None:
-        if self.count < self._review_at or not self._reweigh():
-            accepted = self._anderson.accepted
-            self._anderson.propose(self.iteration.previous, self.iteration.z)
-            self.log.counts["anderson"] += self._anderson.accepted - accepted
-
-    def _reweigh(self) -> bool:
-        """Factorises again if the weight between primal and dual steps has moved far. Says whether it did."""
-        now, then = self._split.candidate(), self._marked
-        primal = np.concatenate([now.x - then.x, now.u - then.u]) / self._units
-        dual = np.concatenate([now.normal - then.normal, now.y - then.y]) * self._units
-        moves = (float(np.linalg.norm(move[self._bent])) for move in (primal, dual))
-        weight = rebalanced(self._weight, self._first_weight, *moves)
-        if 1 / _WORTH_REFACTORISING < weight / self._weight < _WORTH_REFACTORISING:
-            self._mark(now)
-            return False
-        self._weight = weight
-        self.work.keep("factorised weight", weight)
-        self._split.set_steps(self._steps())
-        self.iteration.z[:] = self._split.enter(now)
-        self._begin_round(now)
-        return True
+    def set_up(self) -> Scheme:
+        return Factorised(self.work, self.log, self.monitor.best, self.monitor.sizes.weight, self._cost)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...algorithm.first_point import finite_point
 from ...problem.result import Start
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import ModelError
 from ..attempt import Attempt, Role
-from ..first_point import finite_point
 from .method import Method
 
 _MOST_STARTS = 4  # each is scaled where the last one ended

@@ -11,6 +11,7 @@ from ...algorithm.forward import method1
 from ...algorithm.splits.diagonal import DiagonalSplit
 from ...linear.systems import Cost
 from ...problem.form import Candidate
+from ...problem.result import Stage
 from ...problem.workspace import Workspace
 from ...runtime.errors import FactorisationError, NumericalError
 from ...starters.interior.guarded_path import GuardedPath
@@ -18,7 +19,6 @@ from ...starters.interior.iterate import InteriorIterate
 from ...starters.interior.path import Path
 from ...starters.interior.smoothing import Smoothing, smoothing
 from ..monitor import Monitor
-from ..solve_log import Stage
 from .method import Factorising
 
 STAGE = Stage("smoothed newton", "interior point", is_newton=True)

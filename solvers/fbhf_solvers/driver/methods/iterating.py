@@ -2,15 +2,16 @@
 
 import bisect
 import math
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...algorithm.conceptual import Iteration, Trial
+from ...algorithm.conceptual import Trial
+from ...algorithm.schemes.scheme import Scheme
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import NumericalError
 from ..attempt import Attempt
-from ..solve_log import Stage
 from .method import Method
 
 _OVERFLOW = 1e100  # beyond this, a square or two overflows
@@ -23,35 +24,29 @@ _LARGEST_EXPONENT = 50.0  # a longer forecast means never, and would overflow
 
 
 class Iterating(Method):
-    """Runs an `Iteration`, which a subclass sets up."""
-
-    iteration: Iteration
+    """Runs a scheme, which a subclass sets up."""
 
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        self.count = 0
-        self.exhausted = False
-        """Set when more steps would be of no use."""
-        self._check_below, self._check_by = math.inf, 0
-        self._least = math.inf
+        self._check_below, self._check_by, self._least = math.inf, 0, math.inf
         self._progress: list[tuple[int, float]] = []
 
-    @property
-    def stage(self) -> Stage:
-        return Stage(self.iteration.split.name)
+    @abstractmethod
+    def set_up(self) -> Scheme: ...
 
     def steps(self) -> Iterator[None]:
-        log, iteration, split, stage = self.log, self.iteration, self.iteration.split, self.stage
-        while not self.exhausted:
+        scheme = self.scheme = self.set_up()
+        log, iteration, split, stage = self.log, scheme.iteration, scheme.iteration.split, scheme.stage
+        while not scheme.exhausted:
             trial = iteration.step()
-            self.count += 1
+            scheme.count += 1
             log.count(stage, split.seconds)
             if iteration.backtracks:
                 log.counts["backtracks"] += iteration.backtracks
                 iteration.backtracks = 0
             self.observe(trial)
             yield
-            self.propose(trial)
+            scheme.propose(trial)
 
     def observe(self, trial: Trial) -> None:
         """Tests the step's point, if a test is due."""
@@ -59,20 +54,18 @@ class Iterating(Method):
             residual = self.check(trial)
             if not (self.monitor.sharp or self.monitor.status):
                 self.monitor.call_back(residual, self.monitor.latest.x)
-            self.exhausted |= trial.normal == 0
-
-    def propose(self, trial: Trial) -> None:
-        """Overwrite `iteration.z`, the plain forward step, to accelerate."""
+            self.scheme.exhausted |= trial.normal == 0
 
     def is_due(self, trial: Trial) -> bool:
         """Whether ‖w‖ has fallen far enough to be worth a full test, which costs a few steps."""
         if trial.normal < self._least:
             self._least = trial.normal
         last = self.log.iterations >= self.log.options.max_iters
-        return trial.normal <= self._check_below or self.count >= self._check_by or last
+        return trial.normal <= self._check_below or self.scheme.count >= self._check_by or last
 
     def check(self, trial: Trial) -> float:
-        monitor, iteration = self.monitor, self.iteration
+        """Tests the step's point, and sets when the next test is due."""
+        monitor, iteration = self.monitor, self.scheme.iteration
         if not peak(iteration.z) < _OVERFLOW or np.isnan(iteration.z).any():
             raise NumericalError("The iterates diverged.")
         if (
@@ -80,18 +73,15 @@ class Iterating(Method):
             and not self.work.problem.monotone
         ):
             self.note_violation(iteration.previous, iteration.split.z_bar)
-        residual = monitor.check(iteration.split.candidate(), self.unsettled(trial))
+        residual = monitor.check(iteration.split.candidate(), self.scheme.unsettled(trial))
         goal = monitor.aim if monitor.passed else monitor.test.tol
         self._check_below = (
             trial.normal * min(_LEAST_FALL, max(goal / residual if residual else 1.0, _MOST_FALL)) ** 2
         )
-        self._check_by = self.count + _CHECK_EVERY + self.count // _CHECK_SHARE
-        self._progress.append((self.count, self._least))
+        self._check_by = self.scheme.count + _CHECK_EVERY + self.scheme.count // _CHECK_SHARE
+        self._progress.append((self.scheme.count, self._least))
+        self.scheme.passed = monitor.passed
         return residual
-
-    def unsettled(self, trial: Trial) -> float:
-        """What must vanish besides the problem's residuals."""
-        return 0.0
 
     def note_violation(self, z: Vector, z_bar: Vector) -> None:
         """Keeps two points that show the operator not to be monotone, for the advice after a failure."""
@@ -101,18 +91,23 @@ class Iterating(Method):
             self.log.violation = (a, b)
 
     def spare_seconds(self) -> float:
-        return min(_SPARE_SECONDS, _SPARE_STEPS * self.iteration.split.seconds)
+        return min(_SPARE_SECONDS, _SPARE_STEPS * self.scheme.iteration.split.seconds)
 
     def forecast(self) -> float:
-        """Extrapolates the rate over the last half of the steps."""
+        """Extrapolates the rate over the last half of the steps, unless the scheme knows better."""
+        excess = self.monitor.residual / self.monitor.test.tol
+        if (share := self.scheme.forecast(excess)) is not None:
+            return share * self.spent
         if len(self._progress) < 2:
             return math.inf
-        then, size = self._progress[max(0, bisect.bisect(self._progress, (self.count // 2, math.inf)) - 1)]
-        if not 0 < self._least < size or then == self.count:
+        then, size = self._progress[
+            max(0, bisect.bisect(self._progress, (self.scheme.count // 2, math.inf)) - 1)
+        ]
+        if not 0 < self._least < size or then == self.scheme.count:
             return math.inf
         fall = 0.5 * math.log(size / self._least)
-        digits = math.log(max(self.monitor.residual / self.monitor.test.tol, _LEAST_GAIN))
+        digits = math.log(max(excess, _LEAST_GAIN))
         # It may go on falling geometrically, or only like a power of the step count: take the middle.
-        geometric = digits / fall * (1 - then / self.count)
-        power = math.expm1(min(digits / fall * math.log(self.count / then), _LARGEST_EXPONENT))
+        geometric = digits / fall * (1 - then / self.scheme.count)
+        power = math.expm1(min(digits / fall * math.log(self.scheme.count / then), _LARGEST_EXPONENT))
         return math.sqrt(geometric * power) * self.spent

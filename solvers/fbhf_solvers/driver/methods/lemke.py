@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from ...problem.result import Stage
 from ...starters.pivoting.lemke import path
 from ...starters.pivoting.mixed_lcp import mixed_lcp
 from ..attempt import Attempt
-from ..solve_log import Stage
 from .semismooth import Semismooth
 
 STAGE = Stage("pivoting", "pivoting")

@@ -13,9 +13,9 @@ from ...algorithm.splits.newton_resolvent import NewtonSplit
 from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...problem.options import AUTOMATIC
+from ...problem.result import Stage
 from ...runtime.arrays import Vector
 from ..attempt import Attempt
-from ..solve_log import Stage
 from .interior_point import InteriorPoint
 from .method import Factorising, least_newton_seconds
 

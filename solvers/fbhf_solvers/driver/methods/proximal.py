@@ -15,7 +15,7 @@ from ...problem.workspace import Workspace
 from ...runtime.errors import NumericalError
 from ...starters.semismooth.residual_map import has_derivatives
 from ..attempt import Attempt, Role
-from .first_order import FirstOrder
+from .cheap_steps import CheapSteps
 from .method import Method
 
 _MOST_STEPS = 160  # of the conceptual algorithm, for one proximal step
@@ -57,7 +57,7 @@ class ProximalSteps(Method):
         inner.check(point)
         goal = _FALL * inner.least_magnitude
         with suppress(NumericalError):
-            for _ in islice(FirstOrder(attempt, point).steps(), _MOST_STEPS):
+            for _ in islice(CheapSteps(attempt).steps(), _MOST_STEPS):
                 yield
                 if inner.least_magnitude <= goal:
                     break

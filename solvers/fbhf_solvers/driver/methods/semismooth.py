@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ...problem.form import Candidate
+from ...problem.result import Stage
 from ...runtime.arrays import Vector, peak
 from ...starters.semismooth.descent import Descent
 from ...starters.semismooth.homogeneity import scaling_degrees
 from ...starters.semismooth.residual_map import Point, ResidualMap, has_derivatives
 from ..attempt import Attempt
-from ..solve_log import Stage
 from .method import Method
 
 STAGE = Stage("semismooth newton", "semismooth newton", is_newton=True)

@@ -1,26 +1,17 @@
-"""Method 1, with Newton steps on the support as a further accelerator."""
-
-import math
+"""Solves a working set by cheap steps and Newton steps on its support."""
 
 from ...algorithm.accelerators import support_newton
-from ...algorithm.conceptual import Trial
+from ...algorithm.schemes.scheme import Scheme
+from ...algorithm.schemes.support import OnSupport
+from ...algorithm.working_sets.outlook import is_dense
 from ..attempt import Attempt, Role
-from .first_order import FirstOrder
-from .sparsity_outlook import is_dense
+from .iterating import Iterating
 
 _LARGEST_SPARSE = 1000  # entries; beyond that, a sparse factorisation may be far quicker than a dense one
-_FEWEST_STEPS = 5  # between two Newton steps, in which entries leave their kinks
-_SHARE = 0.5  # of a Newton step's cost, which goes into plain steps before it
-_MOST_JUMPS = 40  # after which the problem is left to the other methods
 
 
-class SupportSteps(FirstOrder):
+class SupportSteps(Iterating):
     title = "Newton steps on the support"
-
-    def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt, attempt.monitor.best, extrapolate=True)
-        self._newton = support_newton.SupportNewton(self.work)
-        self._last, self._due, self._jumps = 0, _FEWEST_STEPS, 0
 
     @staticmethod
     def applies(attempt: Attempt) -> bool:
@@ -33,23 +24,5 @@ class SupportSteps(FirstOrder):
         iterates = fills and not support_newton.has_budgets(work)
         return (work.n <= _LARGEST_SPARSE or iterates or is_dense(work)) and support_newton.applies(work)
 
-    def propose(self, trial: Trial) -> None:
-        split = self.iteration.split
-        if self.count >= self._due:
-            wait = math.ceil(_SHARE * self._newton.cost(split.z_bar) / split.seconds)
-            self._due = min(self._last + wait, 2 * self.count)
-            if self.count >= self._last + wait and self._jump():
-                return
-        super().propose(trial)
-
-    def _jump(self) -> bool:
-        point = self._newton.step(self.iteration.split.z_bar)
-        self.log.spent += self._newton.seconds
-        self.log.counts["factorisations"] += 1
-        self._last, self._due = self.count, self.count + _FEWEST_STEPS
-        self._jumps += 1
-        self.exhausted = self._jumps >= _MOST_JUMPS
-        if point is not None:
-            self.iteration.z[:] = point
-            self._set_accelerator()
-        return point is not None
+    def set_up(self) -> Scheme:
+        return OnSupport(self.work, self.log, self.monitor.best, self.monitor.sizes.weight)

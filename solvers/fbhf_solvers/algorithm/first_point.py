@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..algorithm.accelerators.anderson import Anderson
 from ..linear.norms import norm
 from ..problem.form import Candidate
 from ..problem.workspace import Workspace
 from ..runtime.arrays import Vector, peak
 from ..runtime.errors import ModelError
+from .accelerators.anderson import Anderson
 
 _STILL = 1e-7  # a step this much shorter than usual finds a subgradient without moving the point
 _FITTING_STEPS = 500

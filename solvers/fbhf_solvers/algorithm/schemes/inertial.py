@@ -8,17 +8,17 @@ import math
 
 import numpy as np
 
-from ...algorithm.accelerators import pursuit
-from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
-from ...algorithm.forward import method1
-from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_parts
-from ...algorithm.splits.sliding import SlidingSplit
 from ...linear.norms import norm
+from ...problem.form import Candidate
+from ...problem.result import Stage
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
-from ..attempt import Attempt
-from ..solve_log import Stage
-from .iterating import Iterating
+from ..accelerators import pursuit
+from ..conceptual import Constants, Iteration, Trial, inner_product_rule
+from ..forward import method1
+from ..splits.operator_parts import inverse_cocoercivity, monotone_parts
+from ..splits.sliding import SlidingSplit
+from .scheme import Scheme, Tally
 
 _PURSUIT = Stage("pursuit")
 _LEAST_PATIENCE = 200  # steps
@@ -37,10 +37,9 @@ def applies(work: Workspace) -> bool:
     return constraints <= _FEW_CONSTRAINTS and problem.K.explicit and 2 * problem.K.work < work.operator_work
 
 
-class Inertial(Iterating):
-    def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt)
-        start = self.monitor.best
+class Inertial(Scheme):
+    def __init__(self, work: Workspace, log: Tally, start: Candidate) -> None:
+        super().__init__(work, log)
         self._split = SlidingSplit(self.work, *self.work.kept("sliding steps", self._steps), start)
         constants = Constants(1.0, delta=0.0, delta_bar=_STEP / 4, relaxation=1 / (1 - _STEP / 4))
         self.iteration = Iteration(self._split, start.x.copy(), constants, inner_product_rule, method1)
@@ -73,14 +72,14 @@ class Inertial(Iterating):
         if trial.normal < self._record[1] / 2:
             self._record = (self.count, trial.normal)
         self.exhausted = self.count > 3 * self._record[0] + _LEAST_PATIENCE
-        if self._pursuit is not None and self.count >= self._pursue_at and not self.monitor.passed:
+        if self._pursuit is not None and self.count >= self._pursue_at and not self.passed:
             self._pursue(self._pursuit)
 
-    def forecast(self) -> float:
+    def forecast(self, excess: float) -> float | None:
         """Zero while pursuit may work, as it is then quicker than planning a factorisation."""
         hopeful = self._pursuit is not None and self._pursuit.may_reach(self._split.z_bar)
         untested = self._pursuit_leads and self.count < self._pursue_at
-        return 0.0 if hopeful or untested else super().forecast()
+        return 0.0 if hopeful or untested else None
 
     def _pursue(self, rival: pursuit.Pursuit) -> None:
         """Gives pursuit as many products as the steps have had, and then a round after each step while it leads."""

@@ -4,21 +4,20 @@ import math
 
 import numpy as np
 
-from ...algorithm.accelerators.anderson import Anderson
-from ...algorithm.accelerators.choice import Choice
-from ...algorithm.accelerators.restarts import Rounds, pull_to_anchor
-from ...algorithm.conceptual import Constants, Iteration, Trial, inner_product_rule
-from ...algorithm.forward import method1
-from ...algorithm.splits import triangular
-from ...algorithm.splits.diagonal import DiagonalSplit
-from ...algorithm.splits.operator_parts import inverse_cocoercivity, monotone_norm
 from ...linear.norms import norm
 from ...problem.form import Candidate
 from ...problem.scaling import balance_sums
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector
-from ..attempt import Attempt
-from .iterating import Iterating
+from ..accelerators.anderson import Anderson
+from ..accelerators.choice import Choice
+from ..accelerators.restarts import Rounds, pull_to_anchor
+from ..conceptual import Constants, Iteration, Trial, inner_product_rule
+from ..forward import method1
+from ..splits import triangular
+from ..splits.diagonal import DiagonalSplit
+from ..splits.operator_parts import inverse_cocoercivity, monotone_norm
+from .scheme import Scheme, Tally
 
 _WEIGHT_RANGE = 1e8  # around the first weight; beyond it, one side's steps are lost in rounding
 _EXTRAPOLATION_SECONDS, _EXTRAPOLATION_SECONDS_EACH = 25e-6, 12e-9  # for a call, and for each entry
@@ -59,25 +58,31 @@ def rebalanced(weight: float, first: float, primal_move: float, dual_move: float
     return min(max(math.sqrt(weight * dual_move / primal_move), first / _WEIGHT_RANGE), first * _WEIGHT_RANGE)
 
 
-class FirstOrder(Iterating):
+class FirstOrder(Scheme):
     """Steps are extrapolated (Anderson) or anchored (Halpern), whichever last made faster progress.
 
     Extrapolation wins on nearly symmetric operators and stagnates on rotations. `extrapolate` fixes the choice.
     """
 
     def __init__(
-        self, attempt: Attempt, start: Candidate, extrapolate: bool | None = None, again: bool = False
+        self,
+        work: Workspace,
+        log: Tally,
+        start: Candidate,
+        weight: float,
+        extrapolate: bool | None = None,
+        again: bool = False,
     ) -> None:
-        super().__init__(attempt)
-        work, options = self.work, self.log.options
-        renew = again and work.nonlinear  # the Jacobian at the start may be nothing like the one here
+        """`weight` is the operator's size over the unknowns'. With `again`, the metric is made at this start."""
+        super().__init__(work, log)
+        options, renew = log.options, again and work.nonlinear
         self._metric = _Metric(work, start.x) if renew else work.kept("metric", lambda: _Metric(work))
         self._dual_side = np.arange(work.n + work.m) >= work.n
         self._triangular = triangular.applies(work) and not (options.alpha or options.delta_bar)
         if self._triangular and not work.m:
             self._dual_side = triangular.maximising_side(work.problem)
         self._two_sided = bool(self._dual_side.any())
-        self._first_weight = self.monitor.sizes.weight if work.m else 1.0
+        self._first_weight = weight if work.m else 1.0
         self._weight = work.kept("weight", lambda: self._first_weight)
         z, steps = np.concatenate([start.x, start.y]), self._metric.steps
         self._split = (

@@ -6,11 +6,12 @@ converging on ever shorter ones. The schedule is a heuristic, so it is given up 
 
 import math
 
-from ...algorithm.conceptual import Trial
-from ...algorithm.splits import triangular
+from ...problem.form import Candidate
 from ...problem.workspace import Workspace
-from ..attempt import Attempt
+from ..conceptual import Trial
+from ..splits import triangular
 from .first_order import FirstOrder
+from .scheme import Tally
 
 _MEMORY = 4.0  # τ μ = _MEMORY / k
 _MOST_STEPS = 5000  # by then the steps are too short to finish
@@ -34,8 +35,8 @@ def applies(work: Workspace) -> bool:
 
 
 class Shrinking(FirstOrder):
-    def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt, attempt.monitor.best, extrapolate=False)
+    def __init__(self, work: Workspace, log: Tally, start: Candidate, weight: float) -> None:
+        super().__init__(work, log, start, weight, extrapolate=False)
         curvatures = self.work.matrix.tosparse().diagonal() * self._metric.steps[: self.work.n]
         self._unit = float(curvatures.min()) / (self._metric.coupling or 1.0)
         self._update_at = 0
@@ -52,7 +53,5 @@ class Shrinking(FirstOrder):
             self._shrink()
         self.exhausted = self.count >= _MOST_STEPS
 
-    def forecast(self) -> float:
-        return self.spent * math.expm1(
-            math.log(max(self.monitor.residual / self.monitor.test.tol, 1)) / _ORDER / 2
-        )
+    def forecast(self, excess: float) -> float:
+        return math.expm1(math.log(max(excess, 1)) / _ORDER / 2)

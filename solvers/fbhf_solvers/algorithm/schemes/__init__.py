@@ -1,0 +1,1 @@
+"""Ways to run the conceptual algorithm with cheap steps: each is a split, its step sizes and an accelerator."""

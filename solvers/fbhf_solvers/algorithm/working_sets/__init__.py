@@ -1,0 +1,1 @@
+"""Solving for a few entries while the others rest at their kinks or bounds."""
