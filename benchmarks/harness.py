@@ -29,6 +29,8 @@ class Run:
     iterations: int | None = None
     measures: Any = None
     note: str = ""
+    methods: tuple[str, ...] = ()
+    """Ours that ran."""
 
 
 @functools.cache

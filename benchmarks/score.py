@@ -91,7 +91,8 @@ def solve_case(
 
     run = timed_solve(clock, case.problem, solver, limit, measure)
     if ours:
-        run.note = case.problem.solver_stats.extra_stats["finished_by"] or ""
+        stats = case.problem.solver_stats.extra_stats
+        run.note, run.methods = stats["finished_by"] or "", tuple(ran["method"] for ran in stats["methods"])
     return run
 
 
@@ -125,6 +126,8 @@ def report(collection: str, results: dict[str, list[Scored]]) -> None:
         if shares := finishing_shares(scored):
             listed = ", ".join(f"{method} {count} ({share:.0%})" for method, (count, share) in shares.items())
             print(f"- {solver}, finished by: {listed}")
+            alone = sum(result.solved and set(result.run.methods) == {"method1"} for result in scored)
+            print(f"- {solver}, solved by the conceptual algorithm with no starter: {alone}")
         for label, names in (
             ("not solved", [r.name for r in scored if not r.solved]),
             ("wrong", [r.name for r in scored if r.wrong]),

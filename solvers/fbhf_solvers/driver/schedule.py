@@ -26,7 +26,7 @@ from .methods.named import Named
 from .methods.newton import ColdNewton, NewtonAfterPath, NewtonPolish, WarmNewton
 from .methods.principal_pivots import PrincipalPivoting
 from .methods.proximal import ProximalSteps
-from .methods.proximal_newton import ProximalNewton, RoundedCones
+from .methods.proximal_newton import ProximalNewton
 from .methods.restarts import Restarts
 from .methods.semismooth import SemismoothNewton, SemismoothPolish, WarmSemismooth
 from .methods.start import StartTest
@@ -105,8 +105,7 @@ SEARCH = (
     Row(SemismoothNewton, (auto,), turns=math.inf),
     Row(Lemke, (auto,), turns=6),
     Row(InteriorNewton, (auto,), turns=math.inf),
-    Row(RoundedCones, (auto,), turns=25),
-    Row(ProximalNewton, (auto,)),
+    Row(ProximalNewton, (auto,), turns=4),
     Row(Restarts, (auto,)),
     Row(ProximalSteps),
 )

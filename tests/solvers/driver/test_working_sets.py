@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fbhf_model as fm
 from backend_problems import box, problem_of, solve
-from fbhf_solvers.algorithm.working_sets.restriction import restricted
+from fbhf_solvers.algorithm.restriction import restricted
 from fbhf_solvers.linear import Convolution, Dense, Kronecker, LinearMap
 from fbhf_solvers.linear.submaps import columns, principal
 from fbhf_solvers.resolvents import Box, GroupNorm, L1Ball, PiecewiseLinear, Simplex

@@ -12,8 +12,8 @@ from ...problem.sizes import Sizes
 from ...problem.workspace import Workspace
 from ...resolvents.kinks import Mask, kinks_of
 from ...runtime.arrays import Vector
+from ..restriction import restricted
 from .outlook import FIRST_SIZE, Outlook, Survey
-from .restriction import restricted
 
 _FIRST_SHARE = 0.1  # of the likely support, in the first set
 _FREE_SECONDS = 5e-5  # of arithmetic in a step, which its calls hide

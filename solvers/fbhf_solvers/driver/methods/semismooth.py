@@ -16,7 +16,7 @@ from ..attempt import Attempt
 from .method import Method
 
 STAGE = Stage("semismooth newton", "semismooth newton", is_newton=True)
-EXACT = 1e-14  # a scaled residual that no step improves
+_EXACT = 1e-14  # a scaled residual that no step improves
 
 _PATIENCE, _NEAR_PATIENCE, _FINISH_PATIENCE = 8, 4, 2  # steps without progress, from ever nearer a solution
 _WORTH_TESTING = 1e-3  # a scaled residual; the stopping test costs as much as a step
@@ -85,7 +85,7 @@ class Semismooth(Method):
 
     def _descend(self, descent: Descent, patience: int) -> Iterator[None]:
         """Once a point has passed, it adds digits without a pause, for as long as they come cheaply."""
-        while descent.idle < patience and descent.merit > EXACT and not self.log.limit():
+        while descent.idle < patience and descent.merit > _EXACT and not self.log.limit():
             before = descent.merit
             moved, seconds = self.step(descent, STAGE)
             if not moved:

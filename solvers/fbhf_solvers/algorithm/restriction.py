@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...linear import Dense, Kronecker, LinearMap
-from ...linear.submaps import columns, dense_entries, principal
-from ...problem.form import Block, Problem, Term
-from ...resolvents.kinks import Mask, kinks_of
-from ...runtime.arrays import Vector
+from ..linear import Dense, Kronecker, LinearMap
+from ..linear.submaps import columns, dense_entries, principal
+from ..problem.form import Block, Problem, Term
+from ..resolvents.kinks import Mask, kinks_of
+from ..runtime.arrays import Vector
 
 _NARROW = 600  # columns; a wider Gram matrix is dear to form, and must be much smaller than the data to pay
 _FEW_COPIES = 8  # of a matrix that acts on each column of a variable; more are mostly zeros when written out
