@@ -38,9 +38,9 @@ class Compiled:
         self.model, self.layout = model, Layout()
         self._extractor = extractor = Extractor(self.layout)
         check_model(model, extractor.survey, extractor.constants)
-        self.kinds = extractor.survey.kinds
-        """The classes of the nodes in the model."""
-        if model.optimisation and not self.kinds.isdisjoint((Given, Multiplier)):
+        self.powers = [node for node in extractor.survey.holders if isinstance(node, cp.Power)]
+        """Those anywhere in the model."""
+        if model.optimisation and not extractor.survey.kinds.isdisjoint((Given, Multiplier)):
             raise ModelError(
                 "fm.given and fm.multiplier make an equilibrium, which a cp.Problem cannot state. "
                 "Write it as a fm.NashGame with one player."

@@ -1,5 +1,6 @@
 """The bounds that attributes and plain constraints such as `x[1:] >= 0` put on variables."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,7 @@ from .values import dense
 from .walking import parameters_of, variables_of
 
 LOWER, UPPER = 0, 1
+_UNBOUNDED, _TIGHTER = (np.array([-np.inf]), np.array([np.inf])), (np.maximum, np.minimum)
 
 
 def attribute_bounds(variable: cp.Variable) -> list[tuple[int, Any]]:
@@ -29,6 +31,8 @@ def attribute_bounds(variable: cp.Variable) -> list[tuple[int, Any]]:
 
 def limit_values(limit: Any, shape: tuple[int, ...], entries: Any = slice(None)) -> Vector:
     """The given entries, in Fortran order, of the limit broadcast to `shape`."""
+    if type(limit) is float and not shape:
+        return np.array([limit])[entries]
     value = dense(dense_value(limit) if isinstance(limit, cp.Expression) else limit)
     if np.ndim(value) == 0 and isinstance(entries, slice):
         return np.full(shape, value).ravel()[entries]
@@ -60,15 +64,23 @@ class Bounds:
 
     def box(self, variable: cp.Variable) -> tuple[Vector, Vector]:
         if variable not in self._boxes:
-            box = np.full(variable.size, -np.inf), np.full(variable.size, np.inf)
-            whole = [(*pair, np.arange(variable.size), variable.shape) for pair in attribute_bounds(variable)]
-            for side, limit, entries, shape in [*whole, *self._written[variable]]:
-                parameters = parameters_of(limit)
-                if self._with_parameters or not parameters:
-                    self.parameters.update(parameter.id for parameter in parameters)
-                    (np.maximum, np.minimum)[side].at(box[side], entries, limit_values(limit, shape))
+            size = math.prod(variable.shape)
+            box = _UNBOUNDED[LOWER].repeat(size), _UNBOUNDED[UPPER].repeat(size)
+            for side, limit in attribute_bounds(variable):
+                if self._reads(limit):
+                    _TIGHTER[side](box[side], limit_values(limit, variable.shape), out=box[side])
+            for side, limit, entries, shape in self._written.get(variable, ()):
+                if self._reads(limit):
+                    _TIGHTER[side].at(box[side], entries, limit_values(limit, shape))
             self._boxes[variable] = box
         return self._boxes[variable]
+
+    def _reads(self, limit: Any) -> bool:
+        """Whether this limit counts. Its parameters are noted if so."""
+        parameters = parameters_of(limit) if isinstance(limit, cp.Expression) else []
+        if self._with_parameters:
+            self.parameters.update(parameter.id for parameter in parameters)
+        return self._with_parameters or not parameters
 
     def signs(self, variable: cp.Variable) -> dict[str, bool]:
         """The sign, as a keyword for a `cp.Variable` or a `cp.Parameter`."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from .combination import Combination
 from .cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
 from .errors import ModelError
 from .exponents import exponent
@@ -72,17 +73,26 @@ class Survey:
         facts = self._facts
         if id(root) not in facts:
             for node in postorder(root, facts):
-                below = [facts[id(child)] for child in children(node)]
-                depth = 1 + max([fact[1] for fact in below]) if below else 0
+                kind, depth, degrees = type(node), -1, []
+                for child in children(node):
+                    degree, below, _ = facts[id(child)]
+                    degrees.append(degree)
+                    depth = below if below > depth else depth
+                depth += kind is not Combination  # the compiler's own nodes do not count against the user
                 if depth > MAX_DEPTH:
                     raise ModelError(TOO_DEEP)
-                self.kinds.add(type(node))
-                if type(node) in KEEPS_HIDDEN_ARGUMENTS:
+                self.kinds.add(kind)
+                if kind in KEEPS_HIDDEN_ARGUMENTS:
                     self.holders.append(node)
-                if not below:
+                if not degrees:
                     self.leaves.append(node)
-                facts[id(node)] = (self._own_degree(node, [fact[0] for fact in below]), depth, node)
+                facts[id(node)] = (0 if kind is cp.Constant else self._own_degree(node, degrees), depth, node)
         return facts[id(root)][0]
+
+    @property
+    def count(self) -> int:
+        """Of the nodes met so far."""
+        return len(self._facts)
 
     def _own_degree(self, node: Any, below: list[float]) -> float:
         if self._variables is not None and isinstance(node, Given):

@@ -5,22 +5,23 @@ import numpy as np
 
 from ..compiler.compiled import Compiled
 from ..expressions.cvxpy_internals import dense_value
+from ..expressions.exponents import exponent
 from ..expressions.printing import label
 from ..expressions.walking import subexpressions
 from .messages import warn
 
 
 def poles_of(compiled: Compiled) -> list[cp.Expression]:
-    """The operators' negative powers whose argument may have either sign."""
-    model = compiled.model
-    if not any(issubclass(kind, cp.Power) for kind in compiled.kinds):
-        return []
-    powers = (node for node in subexpressions([F for F, _ in model.operators]) if isinstance(node, cp.Power))
-    return [
-        power
-        for power in powers
-        if power.p.is_nonpos() and not (power.args[0].is_nonneg() or power.args[0].is_nonpos())
-    ]
+    """The operators' negative integer powers whose argument may have either sign."""
+    poles = {id(power) for power in compiled.powers if _has_pole(power)}
+    operators = [F for F, _ in compiled.model.operators] if poles else []
+    return [node for node in subexpressions(operators) if id(node) in poles]
+
+
+def _has_pole(power: cp.Power) -> bool:
+    p, [base] = exponent(power), power.args
+    negative = power.p.is_nonpos() if p is None else p <= 0 and p.is_integer()
+    return negative and not (base.is_nonneg() or base.is_nonpos())
 
 
 def warn_if_past_a_pole(powers: list[cp.Expression]) -> None:

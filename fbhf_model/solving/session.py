@@ -31,6 +31,7 @@ from .condition_values import report_at, resting_point
 from .diagnosis import SEE_REPORT, blames_only_constraints, diagnosis
 from .explanation import explanation_of
 from .fitted_points import closest_point, completed_start
+from .garbage import collection_paused
 from .messages import breakdown_as_solver_error, solver_stats, warn, warn_if_inaccurate, with_time_left
 from .poles import poles_of, warn_if_past_a_pole
 from .report_table import Report
@@ -61,7 +62,8 @@ class Session:
                 self._compiled = None  # an exception leaves it half refreshed
                 compiled = compiled if compiled.refresh(changes) else None
             if compiled is None:
-                compiled, self.solver = Compiled(self.model), Solver()
+                with collection_paused():
+                    compiled, self.solver = Compiled(self.model), Solver()
                 self._last, self._nearest_miss, self._poles = None, None, poles_of(compiled)
         self._compiled = compiled
         return compiled

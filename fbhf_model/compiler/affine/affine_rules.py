@@ -15,6 +15,7 @@ from fbhf_solvers.linear import Convolution, Opaque
 from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.applied.atom import Applied
+from ...expressions.combination import Combination
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
@@ -81,6 +82,17 @@ def _join(node: Any, *parts: Entries) -> Entries:
     starts = np.cumsum([0] + [part.count for part in parts])
     picked = node.numeric([positions(arg.shape) + start for arg, start in zip(node.args, starts)])
     return Entries.stack(*parts).take(np.asarray(picked, dtype=np.intp).ravel(order="F"))
+
+
+def _combine(node: Combination, *parts: Entries) -> Entries:
+    terms = []
+    for part, (rows, entries, weights) in zip(parts, node.triplets):
+        if part.values.size:
+            if not part.is_row_by_row:  # so that a factored product holds only the rows that are used
+                distinct, entries = np.unique(entries, return_inverse=True)
+                part = part.take(distinct)
+            terms.append(part.take(entries).scaled(weights).summed(rows, node.size))
+    return Entries.total(*terms) if terms else Entries.zero(node.size)
 
 
 def _diagonal_matrix(node: Any, entries: Entries) -> Entries:
@@ -227,6 +239,7 @@ linear_rule = rule_finder(
         cp.cumsum: _cumsum,
         cp.imag: lambda node, entries: Entries.zero(node.size),
         Applied: _applied,
+        Combination: _combine,
         atoms.AffAtom: _probed,
     }
 )

@@ -11,6 +11,7 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.applied.atom import Applied
+from ...expressions.combination import Combination
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
@@ -103,6 +104,9 @@ class Extractor:
             return self.form(expression).affine(self.layout.size)
 
     def form(self, root: cp.Expression) -> Form:
+        if type(root) is cp.Variable:
+            entries = self._entries_of(root)
+            return Form(entries, np.zeros(entries.count))
         if self.survey.is_constant(root):
             return Form.constant(self.constants.flat(root))
         if not self.survey.is_affine(root):
@@ -153,7 +157,7 @@ class Extractor:
             inputs.append(entries)
             offsets.append(offset)
         entries = lift(linear_rule(kind), node, *inputs)
-        if not shifted and (kind is Applied or is_from_cvxpy(kind)):
+        if not shifted and (kind in (Applied, Combination) or is_from_cvxpy(kind)):
             return entries, Sized(None)
         if kind is atoms.AddExpression:
             terms = [offset for offset in offsets if offset.value is not None]

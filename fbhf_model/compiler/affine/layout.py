@@ -51,8 +51,21 @@ class Layout:
         self.variables: list[cp.Variable] = []
         self.size = 0
         self._places: dict[int, tuple[slice, Entries | None]] = {}
+        self._whole: cp.Variable | None = None
         for variable in variables:
             self.add(variable)
+
+    def copy(self) -> "Layout":
+        other = Layout()
+        other.variables, other.size, other._places = self.variables[:], self.size, dict(self._places)
+        return other
+
+    def whole(self) -> cp.Variable:
+        """One more name for all of x, to be asked for when it has stopped growing."""
+        if self._whole is None:
+            self._whole = cp.Variable(self.size, name="x")
+            self._places[self._whole.id] = (slice(0, self.size), None)
+        return self._whole
 
     def __contains__(self, variable: cp.Variable) -> bool:
         return variable.id in self._places
@@ -60,13 +73,20 @@ class Layout:
     def add(self, variable: cp.Variable) -> None:
         if variable not in self:
             embedding = _embedding(variable)
-            size = variable.size if embedding is None else int(embedding.columns.max(initial=-1)) + 1
+            size = (
+                math.prod(variable.shape) if embedding is None else int(embedding.columns.max(initial=-1)) + 1
+            )
             self._places[variable.id] = (slice(self.size, self.size + size), embedding)
             self.variables.append(variable)
             self.size += size
 
     def place(self, variable: cp.Variable) -> slice:
         return self._places[variable.id][0]
+
+    def plain_place(self, variable: cp.Variable) -> slice | None:
+        """Its place, if it has one and is stored entry by entry."""
+        place, embedding = self._places.get(variable.id, (None, None))
+        return place if embedding is None else None
 
     def indices(self, variables: Iterable[cp.Variable]) -> Indices:
         places = map(self.place, variables)
@@ -75,7 +95,7 @@ class Layout:
     def entries(self, variable: cp.Variable) -> Entries:
         place, embedding = self._places[variable.id]
         if embedding is None:
-            return Entries.unit(place.start, variable.size)
+            return Entries.unit(place.start, place.stop - place.start)
         rows = None if embedding.values.size == embedding.count > place.stop - place.start else embedding.rows
         return Entries(embedding.count, rows, embedding.columns + place.start, embedding.values)
 

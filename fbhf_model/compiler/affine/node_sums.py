@@ -8,13 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ...expressions.combination import Combination
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.values import dense
 from .parametric import Live, lift
 from .rounding import carried, lengthened, without_noise
 
 _SUMS = frozenset(
-    (atoms.AddExpression, atoms.MulExpression, cp.Sum, cp.Trace, cp.cumsum, cp.conv, cp.convolve)
+    (atoms.AddExpression, atoms.MulExpression, cp.Sum, cp.Trace, cp.cumsum, cp.conv, cp.convolve, Combination)
 )
 _REARRANGEMENTS = frozenset(
     (
@@ -54,6 +55,12 @@ def _size(node: Any, function: Callable[..., Any], *items: Any) -> Any:
             matrix, vector = values[side], values[1 - side]
             if np.ndim(matrix) == 2 and np.ndim(vector) == 1 and sizes[side] is None:
                 return _row_sizes(matrix.T if side else matrix, _magnitudes(vector, sizes[1 - side]))
+    if type(node) is Combination:
+        sized = [
+            np.zeros(a.shape) if v is None else _magnitudes(v, s) for a, v, s in zip(node.args, values, sizes)
+        ]
+        terms = np.bincount(np.concatenate([rows for rows, _, _ in node.triplets]), minlength=node.size)
+        return lengthened(node.numeric(sized, absolute=True), terms)
     size = abs(function(*map(_magnitudes, values, sizes)))
     return lengthened(size, len(values)) if type(node) is atoms.AddExpression else size
 

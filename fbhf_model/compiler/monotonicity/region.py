@@ -27,7 +27,11 @@ class Region:
             self._bounds = Bounds(self._model.constraints)
             lower, upper = np.full(self._layout.size, -np.inf), np.full(self._layout.size, np.inf)
             for variable in self._model.variables:
-                entries, (low, high) = self._layout.entries(variable), self._bounds.box(variable)
+                low, high = self._bounds.box(variable)
+                if (place := self._layout.plain_place(variable)) is not None:
+                    lower[place], upper[place] = low, high
+                    continue
+                entries = self._layout.entries(variable)
                 np.maximum.at(lower, entries.columns, low[entries.rows] / entries.values)
                 np.minimum.at(upper, entries.columns, high[entries.rows] / entries.values)
             self._box = lower, upper

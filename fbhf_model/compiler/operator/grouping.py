@@ -20,6 +20,7 @@ from .tape_builder import Shapes
 from .verdicts import Proof
 
 _MOST_APART = 6  # more pieces of one kind than this are joined, so that long sums cost linear time
+_MOST_SPLIT = 100  # rows; more are left whole, as only the names in `explain` would gain
 _MOST_NAMED, _LABEL_WIDTH = 3, 100
 
 
@@ -53,8 +54,14 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
     plain = []
     # Many affine summands are joined again, so taking them apart would only cost time.
     least_degree = 2 if len(rows) > _MOST_APART else 1
+    whole = len(rows) > _MOST_SPLIT and Gradient not in shapes.survey.kinds
     for operator, target in rows:
-        for summand in _summands(operator, target, shapes, least_degree) if target.size else ():
+        if 0 in target.shape:
+            continue
+        if whole:
+            plain.append(Summand(operator, target, operator, 1, ()))
+            continue
+        for summand in _summands(operator, target, shapes, least_degree):
             if isinstance(summand.core, Gradient) and summand.core.variable is target:
                 by_function[shapes.number(summand.core.function)].append(summand)
             else:

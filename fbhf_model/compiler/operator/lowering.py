@@ -10,7 +10,9 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.bounds import Bounds
+from ...expressions.combination import Combination
 from ...expressions.degree import Survey
+from ...expressions.errors import ModelError
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
 from ..affine.rounding import add
@@ -62,18 +64,27 @@ def lower_operators(
     model: Model, layout: Layout, equalities: Equalities, survey: Survey | None = None
 ) -> LoweredOperator:
     """`equalities` gives the model's linear equalities, and is called only if the verdict needs them."""
-    return _Lowering(model, layout, equalities, survey or Survey()).lowered()
+    survey = survey or Survey()
+    try:
+        return _Lowering(model, layout, equalities, survey, batched=True).lowered()
+    except ModelError:
+        if Combination not in survey.kinds:
+            raise
+    # The error named a batch. As written, it names the user's term.
+    return _Lowering(model, layout, equalities, survey, batched=False).lowered()
 
 
 class _Lowering:
     """The analysis of the expression trees, which is done once."""
 
-    def __init__(self, model: Model, layout: Layout, equalities: Equalities, survey: Survey) -> None:
+    def __init__(
+        self, model: Model, layout: Layout, equalities: Equalities, survey: Survey, batched: bool
+    ) -> None:
         self._model, self._layout, self._equalities = model, layout, equalities
         self._reader, self._intact = Reader(layout, survey), True
         shapes, bounds = Shapes(self._reader.survey), Bounds(model.constraints, with_parameters=False)
         self._pieces = [
-            SplitPiece(p, shapes, self._reader) for p in pieces_of(model.operators, shapes, bounds)
+            SplitPiece(p, shapes, self._reader, batched) for p in pieces_of(model.operators, shapes, bounds)
         ]
         self._blocks = [np.unique(self._reader.columns_of(target)) for target in model.equations]
         self.equations = np.concatenate(self._blocks) if self._blocks else None
@@ -92,13 +103,17 @@ class _Lowering:
     def refreshed(self, changed: set[int]) -> LoweredOperator:
         # An error half way through leaves some of the data old, so the next refresh starts afresh.
         intact, self._intact = self._intact, False
-        if not (intact and self._reader.refresh()):
-            return lower_operators(self._model, self._layout, self._equalities)
-        if not self._region.outlives(changed):
-            self._region = Region(self._model, self._layout, self._equalities)
-        lowered = self.lowered()
-        self._intact = True
-        return lowered
+        try:
+            if intact and self._reader.refresh():
+                if not self._region.outlives(changed):
+                    self._region = Region(self._model, self._layout, self._equalities)
+                lowered = self.lowered()
+                self._intact = True
+                return lowered
+        except ModelError:
+            if Combination not in self._reader.survey.kinds:  # otherwise it is raised again below, by name
+                raise
+        return lower_operators(self._model, self._layout, self._equalities)
 
     def _most_monotone(self, region: Region, *_: Any) -> tuple["_Arranged", Judgement]:
         written = self._written, self._written.judged(region)

@@ -15,8 +15,8 @@ from ...expressions.atoms import Softmax, UserOperator
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.walking import subexpressions
-from ..affine.layout import Layout
 from ..affine.map_sums import image, map_product
+from ..batching.rows import BatchedRows
 from .affine_data import Kept, Reader, Reading
 from .grouping import Piece, joined_names
 from .nonlinear_terms import DeclaredPart, ElementwisePart, GeneralPart, Part, SoftmaxPart
@@ -57,14 +57,16 @@ class _Group:
 class SplitPiece:
     """A piece as an affine function of x and of its outermost nonlinear nodes."""
 
-    def __init__(self, piece: Piece, shapes: Shapes, reader: Reader) -> None:
+    def __init__(self, piece: Piece, shapes: Shapes, reader: Reader, batched: bool) -> None:
         self.known, self._piece, self._shapes = piece.known, piece, shapes
         self.groups: dict[Any, _Group] = defaultdict(_Group)
         self._outermost: dict[int, tuple[cp.Variable, _Group]] = {}
-        expressions = [self._linearised(summand.expression) for summand in piece.summands]
+        written = [(summand.expression, summand.target) for summand in piece.summands]
+        self._batched = BatchedRows(written, reader.layout, shapes.survey, batched)
+        expressions = [self._linearised(operator) for operator, _ in self._batched.rows]
         self.nonlinear = bool(self.groups)
         if self.nonlinear:
-            layout = Layout(reader.layout.variables)
+            layout = reader.layout.copy()
             for (kind, _), group in self.groups.items():
                 start = layout.size
                 for stand_in in group.stand_ins:
@@ -73,7 +75,7 @@ class SplitPiece:
             self.reading = Reading(reader.over(layout), expressions)
         else:
             self.reading = reader.of_x(expressions)
-        self.rows = reader.of_x([summand.target for summand in piece.summands]).map.T
+        self.rows = reader.of_x([target for _, target in self._batched.rows]).map.T
 
     @cached_property
     def label(self) -> str:
@@ -93,7 +95,7 @@ class SplitPiece:
                 new[id(node)] = arguments[0] if isinstance(node, atoms.Wrap) else node.copy(arguments)
             else:
                 new[id(node)], group = self._stand_in(node)
-                group.written[id(root)] = root
+                group.written.update((id(term), term) for term in self._batched.as_written(node) or [root])
         return new[id(root)]
 
     def _stand_in(self, node: Any) -> tuple[cp.Variable, _Group]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from ...expressions.atoms import Pointwise
 from ...expressions.building import spread
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
@@ -53,7 +54,8 @@ class Shapes:
     def pattern(self, root: cp.Expression) -> tuple[Any, ...]:
         """The nonlinear atoms under `root`. Expressions with one pattern compile to the same steps."""
         nodes = subexpressions([root], lambda node: not self.survey.is_affine(node))
-        return tuple(type(node) for node in nodes if not self.survey.is_affine(node))
+        curved = (node for node in nodes if not self.survey.is_affine(node))
+        return tuple(node.data[0] if type(node) is Pointwise else type(node) for node in curved)
 
 
 class Program:

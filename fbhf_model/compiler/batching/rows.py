@@ -1,0 +1,48 @@
+"""An operator's rows, with the small ones joined into one."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+
+from ...expressions.degree import Survey
+from ..affine.layout import Layout
+from ..model import Rows
+from .batches import Batches
+from .graph import Listed
+from .reading import GraphReader
+
+FEWEST_BATCHED = 400  # small atoms; fewer compile as quickly one by one
+
+
+class BatchedRows:
+    """`rows` add up to the same operator as the given ones. They are the given ones unless `wanted` and that pays."""
+
+    def __init__(self, rows: Sequence[Rows], layout: Layout, survey: Survey, wanted: bool = True) -> None:
+        self.rows = list(rows)
+        self._written: dict[int, list[cp.Expression]] = {}
+        if not wanted or survey.count < FEWEST_BATCHED:
+            return
+        reader = GraphReader(layout, survey)
+        operators = [reader.read(operator) for operator, _ in rows]
+        if reader.listed < FEWEST_BATCHED:
+            return
+        joined: tuple[list, list] = [], []
+        whole = []
+        for operator, (_, target) in zip(operators, rows):
+            if isinstance(operator, Listed) and isinstance(places := reader.read(target), Listed):
+                joined[0].extend(operator.entries)
+                joined[1].extend(places.entries)
+            else:
+                whole.append((operator, target))
+        if joined[0]:
+            whole.append(tuple(Listed(side, (len(side),)) for side in joined))
+        batches = Batches(reader.graph, [side for row in whole for side in row])
+        self.rows = list(zip(batches.outputs[::2], batches.outputs[1::2]))
+        self._written = {
+            key: [reader.written[node] for node in nodes if node in reader.written]
+            for key, nodes in batches.members.items()
+        }
+
+    def as_written(self, node: cp.Expression) -> list[cp.Expression] | None:
+        """The user's expressions for which a new node stands."""
+        return self._written.get(id(node))

@@ -1,0 +1,17 @@
+"""Keeps Python's cycle collector out of a compilation."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Each full collection walks all of the user's expressions: half the time to compile a large model."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
