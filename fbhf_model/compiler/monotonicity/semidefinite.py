@@ -88,9 +88,12 @@ def _decide_balanced(matrix: LinearMap, whole: LinearMap | None) -> Decision:
     decision = _decide_shifted(matrix, NOISE * norm_from_below(matrix))
     if decision.direction is None:
         return decision
-    shift, direction = NOISE * norm_from_below(matrix, 40), decision.direction
-    clear = direction @ matrix.apply(direction) < -shift * (direction @ direction)
-    return decision if clear else _decide_shifted(matrix, shift)
+    direction, ones = decision.direction, np.ones(matrix.shape[0])
+    fall = -(direction @ matrix.apply(direction)) / (direction @ direction)
+    if matrix.explicit and fall > NOISE * max(side.magnitudes(ones).max() for side in (matrix, matrix.T)):
+        return decision
+    shift = NOISE * norm_from_below(matrix, 40)
+    return decision if fall > shift else _decide_shifted(matrix, shift)
 
 
 def gram_form(chain: Chain) -> tuple[LinearMap, Vector] | None:

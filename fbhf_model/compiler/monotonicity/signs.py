@@ -3,12 +3,12 @@
 A diagonal block must be positive. Where it vanishes, the coupling with another block must be skew.
 """
 
-from collections import deque
-
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from fbhf_solvers.linear import LinearMap
+from fbhf_solvers.linear.sparse import as_graph
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from .probes import probes
@@ -44,17 +44,22 @@ def signs_by_products(jacobian: LinearMap, blocks: list[Indices]) -> Vector:
 
 def _completed(signs: Vector, coupling: sp.csr_array) -> Vector:
     """Fills in the zeros of `signs`, so that each coupling met on the way becomes negative."""
-    coupling = sp.csr_array(coupling + coupling.T)
+    size, coupling = signs.size, sp.csr_array(coupling + coupling.T)
     coupling.eliminate_zeros()
-    waiting, roots = deque(np.flatnonzero(signs).tolist()), iter(range(signs.size))
-    while waiting or (root := next((group for group in roots if not signs[group]), -1)) >= 0:
-        if not waiting:  # a set of equations that is monotone either way round
-            signs[root] = 1.0
-            waiting.append(root)
-        group = waiting.popleft()
-        row = slice(coupling.indptr[group], coupling.indptr[group + 1])
-        undecided = signs[coupling.indices[row]] == 0
-        others = coupling.indices[row][undecided]
-        signs[others] = -signs[group] * np.sign(coupling.data[row][undecided])
-        waiting.extend(others)
+    # A set of equations that is coupled to no decided one is monotone either way round.
+    _, parts = connected_components(as_graph(coupling), directed=False)
+    firsts = np.unique(parts, return_index=True)[1]
+    signs[firsts[np.bincount(parts, signs != 0) == 0]] = 1.0
+    # One more node leads to every decided row, so that one search starts from them all.
+    indices = np.concatenate([coupling.indices, np.flatnonzero(signs)])
+    arrays = np.ones(indices.size), indices, np.append(coupling.indptr, indices.size)
+    parents = breadth_first_order(as_graph(sp.csr_array(arrays, shape=(size + 1,) * 2)), size)[1][:size]
+    waiting, turns = np.flatnonzero(signs == 0), np.ones(size)
+    if waiting.size:
+        turns[waiting] = -np.sign(coupling[waiting, parents[waiting]])
+    while waiting.size:  # each round halves the way to a decided row
+        above = parents[waiting]
+        signs[waiting] = turns[waiting] * signs[above]
+        turns[waiting], parents[waiting] = turns[waiting] * turns[above], parents[above]
+        waiting = waiting[signs[waiting] == 0]
     return signs

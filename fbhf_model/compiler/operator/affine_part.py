@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from fbhf_solvers.linear import LinearMap
-from fbhf_solvers.runtime.arrays import Indices
+from fbhf_solvers.runtime.arrays import Indices, Mask
 
 from ..affine.map_sums import map_sum
 from ..monotonicity.probes import is_skew, is_symmetric
@@ -45,6 +46,7 @@ class AffinePart:
 
     def __init__(self, matrices: Sequence[Matrix], size: int, side: Indices | None) -> None:
         self.matrices, self._size, self._side = [m for m in matrices if m.map.chains], size, side
+        self._on_free: tuple[Mask, Decision] = np.zeros(size, dtype=bool), Decision(True)
 
     @cached_property
     def whole(self) -> LinearMap:
@@ -53,6 +55,17 @@ class AffinePart:
     @cached_property
     def decision(self) -> Decision:
         return Decision(True) if all(matrix.known for matrix in self.matrices) else decide(self.whole)
+
+    def decision_on(self, free: Mask) -> Decision:
+        """For moves of these entries alone."""
+        if not np.array_equal(free, self._on_free[0]):
+            mask = LinearMap.of(sp.diags_array(1.0 * free).tocsr())
+            found = decide(mask @ self.whole @ mask)
+            self._on_free = (
+                free,
+                found if found.direction is None else Decision(False, free * found.direction),
+            )
+        return self._on_free[1]
 
     @cached_property
     def division(self) -> Division | None:

@@ -66,6 +66,8 @@ class Judgement:
     """What projecting the operator adds to its offset."""
     correction: LinearMap | None = None
     """From x to what the projection took from the equalities' multipliers."""
+    is_final: bool = True
+    """False if the equalities have still to be considered."""
 
     def add_matrices(self, matrices: Sequence[Matrix], part: Role, reason: str) -> None:
         for matrix in matrices:
@@ -107,8 +109,9 @@ def _term_constant(term: Term) -> float | None:
 class Judge:
     """A term goes to A1 only if what stays in A2 is still proved or declared monotone."""
 
-    def __init__(self, model: Model, layout: Layout, region: Region) -> None:
-        self._model, self._layout, self._region = model, layout, region
+    def __init__(self, model: Model, layout: Layout, region: Region, projects: bool) -> None:
+        """Unless it `projects`, it stops short of judging a matrix within the equalities, which is costly."""
+        self._model, self._layout, self._region, self._projects = model, layout, region, projects
 
     def __call__(self, affine: AffinePart, parts: list[Assessed], sealed: list[Sealed]) -> Judgement:
         size = self._layout.size
@@ -167,9 +170,20 @@ class Judge:
     def _judge_within_constraints(self, affine: AffinePart, parts: list[Assessed], result: Judgement) -> str:
         """For a matrix that is not proved monotone on the whole space. Gives the reason for the verdict."""
         (lower, upper), equalities, matrix = self._region.box(), self._region.equalities, affine.whole
-        free, E = lower != upper, None if equalities is None else equalities.map
-        subspace, decision = Subspace(E, free), affine.decision
-        if E is not None or not free.all():
+        free, decision = lower != upper, affine.decision
+        if equalities is not None and not equalities.map.magnitudes(1.0 * free).any():
+            equalities = None  # they only fix entries
+        E = None if equalities is None else equalities.map
+        subspace = Subspace(E, free)
+        if not free.all():
+            decision = affine.decision_on(free)
+            if decision.proved:  # no iterate moves a fixed entry, so there is nothing to project
+                return "monotone in the entries that are not fixed"
+        if E is not None and not self._projects:
+            result.weaken(Verdict.UNVERIFIED)
+            result.is_final = False
+            return ""
+        if E is not None:
             decision = subspace.decide(matrix)
         if decision.direction is None:
             if equalities is not None and (decision.proved or affine.decision.direction is not None):

@@ -1,7 +1,7 @@
 """The operator as the backend takes it, and its refreshing when parameters change."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,10 @@ def lower_operators(
     return _Lowering(model, layout, equalities, survey, batched=False).lowered()
 
 
+def _distinct(entries: Indices) -> Indices:
+    return entries if (entries[1:] > entries[:-1]).all() else np.unique(entries)
+
+
 class _Lowering:
     """The analysis of the expression trees, which is done once."""
 
@@ -86,7 +90,7 @@ class _Lowering:
         self._pieces = [
             SplitPiece(p, shapes, self._reader, batched) for p in pieces_of(model.operators, shapes, bounds)
         ]
-        self._blocks = [np.unique(self._reader.columns_of(target)) for target in model.equations]
+        self._blocks = [_distinct(self._reader.columns_of(target)) for target in model.equations]
         self.equations = np.concatenate(self._blocks) if self._blocks else None
         self._written = self._arranged(None)
         self._best = Kept(self._most_monotone)
@@ -116,25 +120,33 @@ class _Lowering:
         return lower_operators(self._model, self._layout, self._equalities)
 
     def _most_monotone(self, region: Region, *_: Any) -> tuple["_Arranged", Judgement]:
-        written = self._written, self._written.judged(region)
-        if written[1].is_monotone:
-            return written
+        """An operator that is monotone as it stands comes before one that must be projected on the equalities."""
+        transforms = cache(lambda: RowTransforms(self._jacobian(), self._blocks, np.equal(*region.box())))
+        tried: dict[_Arranged, Judgement] = {}
+        for arranged in self._promising(transforms):
+            tried[arranged] = arranged.judged(region, projects=False)
+            if tried[arranged].is_monotone:
+                return arranged, tried[arranged]
+        for arranged, judgement in tried.items():
+            tried[arranged] = judgement if judgement.is_final else arranged.judged(region)
+            if tried[arranged].is_monotone:
+                return arranged, tried[arranged]
+        best = transforms().best_effort() if self._blocks else None
+        for arranged, judgement in tried.items():
+            if arranged.transform is best:
+                return arranged, judgement
+        arranged = self._arranged(best)
+        return arranged, arranged.judged(region)
+
+    def _promising(self, transforms: Callable[[], RowTransforms]) -> Iterator["_Arranged"]:
+        yield self._written
         provable = not any(
             isinstance(part, GeneralPart) and not piece.known
             for piece in self._written.pieces
             for part in piece.parts
         )
-        if not self._blocks and not (provable and np.ptp(self._groups)):
-            return written
-        transforms = RowTransforms(self._jacobian(), self._blocks, np.equal(*region.box()))
-        for transform in transforms.promising(self._groups) if provable else ():
-            arranged = self._arranged(transform)
-            if (judgement := arranged.judged(region)).is_monotone:
-                return arranged, judgement
-        if (best := transforms.best_effort()) is None:
-            return written
-        arranged = self._arranged(best)
-        return arranged, arranged.judged(region)
+        if provable and (self._blocks or np.ptp(self._groups)):
+            yield from map(self._arranged, transforms().promising(self._groups))
 
     @cached_property
     def _groups(self) -> Indices:
@@ -165,7 +177,7 @@ class _Arranged:
     def offset(self, judgement: Judgement) -> Vector:
         return self._offset(judgement.shift, *(piece.offset for piece in self.pieces))
 
-    def judged(self, region: Region) -> Judgement:
+    def judged(self, region: Region, projects: bool = True) -> Judgement:
         earlier, self._assessed = self._assessed, {}
         sealed, parts, open_pieces = [], [], []
         for piece in self.pieces:
@@ -179,7 +191,7 @@ class _Arranged:
         key = tuple(map(id, open_pieces))
         kept = self._affine.setdefault(key, Kept(lambda *_: self._affine_part(open_pieces)))
         affine = kept(*(piece.matrix for piece in open_pieces))
-        return Judge(self._model, self._layout, region)(affine, parts, sealed)
+        return Judge(self._model, self._layout, region, projects)(affine, parts, sealed)
 
     def _affine_part(self, pieces: list[PlacedPiece]) -> AffinePart:
         matrices = [

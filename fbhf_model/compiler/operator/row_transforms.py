@@ -50,35 +50,46 @@ class RowTransform:
         return f"The compiler {', and '.join(done)}."
 
 
+Signed = tuple[RowTransform, sp.csr_array | None]
+"""An order of the rows with its best signs, and the Jacobian that they give if it can be had."""
+
+
 class RowTransforms:
     """`jacobian` is taken at one typical point. `equations` are blocks of rows that must vanish."""
 
     def __init__(self, jacobian: LinearMap, equations: list[Indices], fixed: np.ndarray) -> None:
         self._jacobian, self._blocks, self._fixed = jacobian, equations, fixed
         self._equations = np.concatenate([np.zeros(0, np.intp), *equations])
+        self._found: list[Signed] = []
+        self._search = self._signed_orders()
 
-    @cached_property
-    def _signed(self) -> list[tuple[RowTransform, sp.csr_array | None]]:
-        """Each order of the rows with its best signs, and the Jacobian that they give if it can be had."""
+    def _signed(self) -> Iterator[Signed]:
+        """Each is worked out when it is first wanted, since the written order usually does."""
+        yield from self._found
+        for signed in self._search:
+            self._found.append(signed)
+            yield signed
+
+    def _signed_orders(self) -> Iterator[Signed]:
         jacobian, size = self._jacobian, self._fixed.size
         affordable = _MOST_ENTRIES + _MOST_FILL * jacobian.work * jacobian.is_sparse
         if not jacobian.explicit or jacobian.entries > affordable:
             blocks = self._blocks if len(self._blocks) <= _MOST_BLOCKS else [self._equations]
             signs = signs_by_products(jacobian, blocks) if blocks else np.ones(size)
-            return [(RowTransform(np.arange(size), signs), None)]
+            yield RowTransform(np.arange(size), signs), None
+            return
         free = sp.diags_array(1.0 * ~self._fixed)
-        matrix, found = sp.csr_array(free @ jacobian.tosparse() @ free), []
+        matrix = sp.csr_array(free @ jacobian.tosparse() @ free)
         for order in row_orders(matrix, self._equations):
-            signs = signs_by_entries(matrix[order], self._equations)
-            found.append((RowTransform(order, signs), sp.csr_array(sp.diags_array(signs) @ matrix[order])))
-        return found
+            signs = signs_by_entries(ordered := matrix[order], self._equations)
+            yield RowTransform(order, signs), sp.csr_array(sp.diags_array(signs) @ ordered)
 
     def promising(self, groups: Indices) -> Iterator[RowTransform]:
         """Those that may make the operator monotone, the simplest first."""
-        for transform, matrix in self._signed:
+        for transform, matrix in self._signed():
             if _changes(transform) and (matrix is None or has_monotone_pairs(matrix)):
                 yield transform
-        for transform, matrix in self._signed if np.ptp(groups) else ():
+        for transform, matrix in self._signed() if np.ptp(groups) else ():
             for scales in () if matrix is None else promising_scales(matrix, groups):
                 yield RowTransform(transform.order, transform.factors * scales)
 
@@ -86,10 +97,14 @@ class RowTransforms:
         """If none does: signs, in the first order that gives the most equations their own entry."""
         if not self._blocks:
             return None
-        best, _ = max(
-            self._signed, key=lambda pair: 0 if pair[1] is None else np.count_nonzero(pair[1].diagonal())
-        )
-        return best if _changes(best) else None
+        best, fewest = None, np.inf
+        for transform, matrix in self._signed():
+            empty = 0 if matrix is None else np.count_nonzero((matrix.diagonal() == 0)[self._equations])
+            if empty < fewest:
+                best, fewest = transform, empty
+            if fewest <= np.count_nonzero(self._fixed[self._equations]):
+                break
+        return best if best is not None and _changes(best) else None
 
 
 def _changes(transform: RowTransform) -> bool:
