@@ -66,7 +66,11 @@ def _matmul(node: Any, adjoint: cp.Expression, position: int) -> cp.Expression:
 
 
 def _divide(node: Any, adjoint: cp.Expression, position: int) -> cp.Expression:
-    return -times(adjoint, node / node.args[1]) if position else adjoint / node.args[1]
+    if not position:
+        return adjoint / node.args[1]
+    if adjoint.is_constant():
+        return -times(adjoint, node / node.args[1])
+    return -cp.multiply(adjoint / node.args[1], node)  # the numerator's adjoint is this quotient too
 
 
 def _transpose(node: Any, adjoint: cp.Expression, _: int) -> cp.Expression:

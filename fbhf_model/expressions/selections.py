@@ -45,3 +45,20 @@ def selected(expression: Any) -> tuple[cp.Variable, Indices] | None:
     if not isinstance(expression, cp.Variable):
         return None
     return expression, picked(atoms[::-1], expression.shape)
+
+
+def reduced_axes(node: Any) -> tuple[int, ...]:
+    ndim = node.args[0].ndim
+    if node.axis is None or ndim == 0:
+        return tuple(range(ndim))
+    return tuple(sorted(int(axis) % ndim for axis in np.atleast_1d(node.axis)))
+
+
+def output_of_entries(node: Any) -> Indices:
+    """For an atom that reduces along axes, the output that each entry of its argument belongs to."""
+    shape = node.args[0].shape
+    if node.size == 1:
+        return np.zeros(node.args[0].size, dtype=np.intp)
+    axes = reduced_axes(node)
+    kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+    return np.broadcast_to(positions(kept), shape).ravel(order="F")

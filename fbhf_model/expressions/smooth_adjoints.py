@@ -139,6 +139,7 @@ def _matrix_frac(node: Any, adjoint: cp.Expression) -> Shares:
 SMOOTH_RULES: dict[type, SmoothRule] = {
     **{atom: partial(_elementwise, name) for atom, name in NAMES.items() if FUNCTIONS[name].smooth},
     Pointwise: lambda node, adjoint: _elementwise(node.data[0], node, adjoint),
+    cp.exp: _slope(lambda node, u: node),
     cp.Power: _power,
     cp.huber: _huber,
     cp.kl_div: _kl_div,

@@ -12,14 +12,13 @@ import scipy.sparse as sp
 from scipy.linalg import convolution_matrix
 
 from fbhf_solvers.linear import Convolution, Opaque
-from fbhf_solvers.runtime.arrays import Indices
 
 from ...expressions.applied.atom import Applied
 from ...expressions.combination import Combination
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
-from ...expressions.selections import numbered, positions
+from ...expressions.selections import numbered, output_of_entries, positions
 from ...expressions.values import dense, numbers_in, numeric
 from ...expressions.walking import rule_finder
 from .entries import Entries
@@ -38,23 +37,6 @@ def spread(entries: Entries, shape: tuple[int, ...], target: tuple[int, ...]) ->
         return entries
     numbered = positions(shape if entries.count > 1 else ())
     return entries.take(np.broadcast_to(numbered, target).ravel(order="F"))
-
-
-def reduced_axes(node: Any) -> tuple[int, ...]:
-    ndim = node.args[0].ndim
-    if node.axis is None or ndim == 0:
-        return tuple(range(ndim))
-    return tuple(sorted(int(axis) % ndim for axis in np.atleast_1d(node.axis)))
-
-
-def output_of_entries(node: Any) -> Indices:
-    """For an atom that reduces along axes, the output that each entry of its argument belongs to."""
-    shape = node.args[0].shape
-    if node.size == 1:
-        return np.zeros(node.args[0].size, dtype=np.intp)
-    axes = reduced_axes(node)
-    kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
-    return np.broadcast_to(positions(kept), shape).ravel(order="F")
 
 
 def _same(node: Any, entries: Entries) -> Entries:

@@ -49,7 +49,7 @@ class Entries:
     `sizes` are those of the sums that gave the values, or None if there were none.
     """
 
-    __slots__ = ("_by_row", "_rows", "_sizes", "columns", "count", "sources", "values")
+    __slots__ = ("_by_row", "_rows", "_shared", "_sizes", "columns", "count", "sources", "values")
 
     def __init__(
         self,
@@ -63,6 +63,7 @@ class Entries:
         self.count, self._rows, self.columns, self.values = count, rows, columns, values
         self.sources, self._sizes = sources, sizes
         self._by_row: tuple[Indices, Indices] | None = None
+        self._shared: Entries | None = None
 
     @staticmethod
     def zero(count: int) -> "Entries":
@@ -119,7 +120,9 @@ class Entries:
         first = starts[rows]
         lengths = starts[rows + 1] - first
         if may_factor and lengths.sum() > max(_SMALL, _MOST_COPIES * (rows.size + self.values.size)):
-            return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
+            if self._shared is None:  # a copy is its argument, so that there is no cycle to collect
+                self._shared = self.where(slice(None)).through(Sparse(sp.eye_array(self.count, format="csr")))
+            return self._shared.take(rows)
         owners = np.repeat(np.arange(rows.size), lengths)
         picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
         return self._picked(picked, rows.size, owners)

@@ -13,10 +13,9 @@ from ...expressions.atoms import Pointwise
 from ...expressions.cvxpy_internals import Atom, atoms, index_key
 from ...expressions.degree import Survey
 from ...expressions.elementwise import NAMES
-from ...expressions.selections import numbered, picked
+from ...expressions.selections import numbered, output_of_entries, picked
 from ...expressions.values import dense
 from ...expressions.walking import postorder, rule_finder
-from ..affine.affine_rules import output_of_entries
 from ..affine.layout import Layout
 from .batches import SMALL
 from .graph import AFFINE, NONLINEAR, ONE, Array, Graph, Listed, Operand, Scalar

@@ -6,8 +6,7 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Indices
 
-from ...expressions.selections import positions
-from ..affine.affine_rules import reduced_axes
+from ...expressions.selections import positions, reduced_axes
 from ..affine.arithmetic import picked
 from ..affine.extraction import Form
 from ..affine.layout import svec_entries

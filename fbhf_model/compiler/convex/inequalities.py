@@ -16,7 +16,7 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 from ...expressions.atoms import root_of_half
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.exponents import exponent
-from ..affine.affine_rules import output_of_entries
+from ...expressions.selections import output_of_entries
 from ..affine.arithmetic import product
 from ..affine.extraction import Form
 from ..affine.meanings import Arithmetic

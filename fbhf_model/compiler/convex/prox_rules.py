@@ -17,7 +17,7 @@ from fbhf_solvers import resolvents
 
 from ...expressions.cones import on_whole_line
 from ...expressions.cvxpy_internals import atoms
-from ..affine.affine_rules import output_of_entries
+from ...expressions.selections import output_of_entries
 from ..affine.arithmetic import negated, picked, product
 from ..affine.extraction import Form
 from ..affine.meanings import Arithmetic, Choice

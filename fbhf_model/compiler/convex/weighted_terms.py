@@ -10,8 +10,9 @@ import numpy as np
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...expressions.cvxpy_internals import atoms
+from ...expressions.selections import output_of_entries
 from ...expressions.walking import postorder
-from ..affine.affine_rules import linear_rule, output_of_entries, product_rule
+from ..affine.affine_rules import linear_rule, product_rule
 from ..affine.arithmetic import negated, picked, total
 from ..affine.entries import Entries
 from ..affine.extraction import Extractor

@@ -21,8 +21,13 @@ from .affine_data import Kept, Reader, Reading
 from .grouping import Piece, joined_names
 from .nonlinear_terms import DeclaredPart, ElementwisePart, GeneralPart, Part, SoftmaxPart
 from .row_transforms import RowTransform
-from .tape import columns
 from .tape_builder import Program, Shapes
+
+
+def _columns(linear: LinearMap, span: slice) -> LinearMap:
+    if span.stop - span.start == linear.shape[1]:
+        return linear
+    return linear @ LinearMap.selection(np.arange(span.start, span.stop), linear.shape[1]).T
 
 
 class _Group:
@@ -50,7 +55,7 @@ class _Group:
 
     def part_maker(self) -> Callable[[LinearMap], Part]:
         """From the piece's whole map to the part, which stays the same object while its data do."""
-        left, part = Kept(partial(columns, span=self._span)), Kept(self._make)
+        left, part = Kept(partial(_columns, span=self._span)), Kept(self._make)
         return lambda whole: part(self._field(), self._inner.map, self._inner.offset, left(whole))
 
 
@@ -126,7 +131,7 @@ class PlacedPiece:
             if not transform.keeps(np.flatnonzero(piece.rows.magnitudes(np.ones(piece.rows.shape[1])))):
                 self.known = None
         self._whole = Kept(self._placed)
-        self._matrix = Kept(partial(columns, span=slice(0, self._rows.shape[0])))
+        self._matrix = Kept(partial(_columns, span=slice(0, self._rows.shape[0])))
         self._offset = Kept(lambda offset: self._finite(image(self._rows, offset)))
         self._makers = [group.part_maker() for group in piece.groups.values()]
 

@@ -3,7 +3,6 @@
 One work vector holds the inputs and then each step's result. Every argument is an affine map of it.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,72 +15,11 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 
 from ...expressions.elementwise import EVERYTHING, Interval, product_range
 from ..monotonicity.intervals import image_of_box
-from .operations import Elementwise, Operation, Slope
+from .jacobian_plan import JacobianPlan
+from .operations import Elementwise
+from .steps import Argument, Step
 
 _SMALL = 150  # work entries up to which dense Jacobians beat sparse algebra's overhead
-_STEEP = 1e8  # stands in for an infinite slope
-
-
-def columns(linear: LinearMap, span: slice) -> LinearMap:
-    if span.stop - span.start == linear.shape[1]:
-        return linear
-    return linear @ LinearMap.selection(np.arange(span.start, span.stop), linear.shape[1]).T
-
-
-class Argument:
-    """`linear @ work + offset`"""
-
-    def __init__(self, linear: LinearMap, offset: Vector, compact: bool = False) -> None:
-        """`compact` lets a constant with equal entries be one float."""
-        self.linear, self.offset, self.varies = linear, offset, bool(linear.chains)
-        self._constant = float(offset[0]) if compact and (offset == offset[0]).all() else offset
-        self._view = None
-        if self.varies and self.entrywise and not offset.any():
-            matrix = linear.tosparse()
-            if (matrix.data == 1).all() and (np.diff(matrix.indices) == 1).all():
-                self._view = slice(int(matrix.indices[0]), int(matrix.indices[-1]) + 1)
-
-    @cached_property
-    def entrywise(self) -> bool:
-        """Whether each entry follows exactly one entry of the work vector."""
-        return self.linear.is_sparse and bool((np.diff(self.linear.tosparse().indptr) == 1).all())
-
-    @cached_property
-    def array(self) -> Vector:
-        return self.linear.toarray()
-
-    def __call__(self, work: Vector) -> Any:
-        if self._view is not None:
-            return work[self._view]
-        if not self.varies:
-            return self._constant
-        out = self.offset.copy()
-        self.linear.add_to(work, out)
-        return out
-
-    def over(self, box: Interval) -> Interval:
-        low, high = image_of_box(self.linear, box)
-        return low + self.offset, high + self.offset
-
-
-@dataclass(frozen=True)
-class Step:
-    operation: Operation
-    arguments: tuple[Argument, ...]
-    result: slice
-
-    def slopes(self, work: Vector) -> list[tuple[Argument, Any]]:
-        values = [argument(work) for argument in self.arguments]
-        varying = [(k, argument) for k, argument in enumerate(self.arguments) if argument.varies]
-        return [(argument, _finite(self.operation.slope(k, *values), argument)) for k, argument in varying]
-
-
-def _finite(slope: Any, argument: Argument) -> Slope:
-    if isinstance(slope, LinearMap):
-        return slope
-    if np.shape(slope) != argument.offset.shape:
-        slope = np.full(argument.offset.size, slope)
-    return slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=_STEEP, neginf=-_STEEP)
 
 
 class Tape(Field):
@@ -89,7 +27,6 @@ class Tape(Field):
         self._inputs, self._steps, self._output = inputs, steps, output
         self._size = output.linear.shape[1]
         self._calls = [(step.operation.value, step.arguments, step.result) for step in steps]
-        self._blocks: dict[int, list[tuple[int, LinearMap]]] = {}
         self.differentiable = all(step.operation.differentiable for step in steps)
         self.domain = self._domain()
 
@@ -110,7 +47,7 @@ class Tape(Field):
         if not self.differentiable:
             return None
         work = self._run(u)
-        return self._dense_jacobian(work) if self._size <= _SMALL else self._factored_jacobian(work)
+        return self._dense_jacobian(work) if self._size <= _SMALL else self._plan.at(work)
 
     def groups(self, arguments: int, values: int) -> tuple[Indices, Indices]:
         links = Links()
@@ -136,28 +73,9 @@ class Tape(Field):
                 tangents[step.result] += outer
         return LinearMap.of(self._output.array @ tangents)
 
-    def _factored_jacobian(self, work: Vector) -> LinearMap:
-        known: list[LinearMap] = []
-
-        def through(argument: Argument) -> LinearMap:
-            parts = [block @ known[k - 1] if k else block for k, block in self._by_source(argument)]
-            return LinearMap.sum([LinearMap((argument.offset.size, self._inputs)), *parts])
-
-        for step in self._steps:
-            parts = [LinearMap((step.result.stop - step.result.start, self._inputs))]
-            for argument, slope in step.slopes(work):
-                outer = slope if isinstance(slope, LinearMap) else LinearMap.diagonal(slope)
-                parts.append(outer @ through(argument))
-            known.append(LinearMap.sum(parts))
-        return through(self._output)
-
-    def _by_source(self, argument: Argument) -> list[tuple[int, LinearMap]]:
-        """The argument's nonzero blocks of columns: 0 for the inputs, k for the k-th step's result."""
-        if id(argument) not in self._blocks:
-            used = argument.linear.T.magnitudes(np.ones(argument.offset.size)) > 0
-            spans = enumerate([slice(0, self._inputs), *(step.result for step in self._steps)])
-            self._blocks[id(argument)] = [(k, columns(argument.linear, s)) for k, s in spans if used[s].any()]
-        return self._blocks[id(argument)]
+    @cached_property
+    def _plan(self) -> JacobianPlan:
+        return JacobianPlan(self._inputs, self._steps, self._output)
 
     @np.errstate(all="ignore")
     def slopes(self, u: Vector) -> Vector:

@@ -17,7 +17,8 @@ from ...expressions.walking import rule_finder, subexpressions
 from ..affine.layout import Layout
 from .affine_data import Kept, Reader, Reading
 from .operations import Elementwise, Numeric, Operation
-from .tape import Argument, Step, Tape
+from .steps import Argument, Step
+from .tape import Tape
 from .tape_rules import ELEMENTWISE_RULES, RULES
 
 _rule = rule_finder(RULES)
