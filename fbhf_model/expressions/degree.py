@@ -1,7 +1,7 @@
 """Each expression's degree as a polynomial: 0 for a constant, 1 if it is affine, and inf if it has none."""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Any
 
 import cvxpy as cp
@@ -60,8 +60,11 @@ class Survey:
     Asking about a tree deeper than `MAX_DEPTH` raises `ModelError`.
     """
 
-    def __init__(self, variables: Container[cp.Variable] | None = None) -> None:
-        self._variables = variables
+    def __init__(
+        self, variables: Container[cp.Variable] | None = None, is_foreign: Callable[[Any], bool] | None = None
+    ) -> None:
+        """It does not look into a node that `is_foreign`, which must hold none of `variables`."""
+        self._variables, self._is_foreign = variables, is_foreign
         self.leaves: list[Any] = []
         self.holders: list[Any] = []
         """Nodes that may keep parameters outside their arguments."""
@@ -72,7 +75,11 @@ class Survey:
     def degree(self, root: Any) -> float:
         facts = self._facts
         if id(root) not in facts:
-            for node in postorder(root, facts):
+            is_foreign = self._is_foreign
+            for node in postorder(root, facts, children if is_foreign is None else self._own_children):
+                if is_foreign is not None and is_foreign(node):
+                    facts[id(node)] = (0, 0, node)
+                    continue
                 kind, depth, degrees = type(node), -1, []
                 for child in children(node):
                     degree, below, _ = facts[id(child)]
@@ -88,6 +95,9 @@ class Survey:
                     self.leaves.append(node)
                 facts[id(node)] = (0 if kind is cp.Constant else self._own_degree(node, degrees), depth, node)
         return facts[id(root)][0]
+
+    def _own_children(self, node: Any) -> list[Any]:
+        return [] if self._is_foreign and self._is_foreign(node) else children(node)
 
     @property
     def count(self) -> int:

@@ -32,12 +32,12 @@ def unrounded(node: Any) -> Any:
     return cp.geo_mean(u, node.p, approx=False, axis=node.axis, keepdims=node.keepdims)
 
 
+def is_inexact(node: Any) -> bool:
+    """A power's value is exact even if its cones are not. A norm's or a mean's is not."""
+    return is_rounded(node) and not isinstance(node, cp.Power)
+
+
 def with_exact_exponents(root: cp.Expression) -> cp.Expression:
-    """A power's value is exact already. A norm's or a mean's is not."""
-
-    def is_inexact(node: Any) -> bool:
-        return is_rounded(node) and not isinstance(node, cp.Power)
-
     while outermost := list(filter(is_inexact, subexpressions([root], lambda node: not is_inexact(node)))):
         root = substituted(root, {id(node): unrounded(node) for node in outermost})
     return root

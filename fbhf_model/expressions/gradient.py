@@ -16,7 +16,7 @@ from .errors import ModelError
 from .linear_adjoints import LINEAR_RULES, ONE, by_matrix, gathered
 from .partial_adjoints import LARGE, MOST_SHARE, Part, Reach, Shares, adds_up, at, passed_back, placed
 from .printing import label
-from .selections import picked
+from .selections import joined_entries, picked
 from .smooth_adjoints import SMOOTH_RULES
 from .walking import rule_finder, subexpressions, variables_of
 
@@ -27,11 +27,15 @@ class NotDifferentiable(ModelError):
     """An atom has a kink, or no rule for its derivative."""
 
 
-def gradients(function: cp.Expression, variables: Sequence[cp.Variable]) -> list[Gradient]:
-    """The gradient of a scalar with respect to each variable, from one pass."""
-    adjoints = _Adjoints(Survey(set(variables)))
+def gradients(
+    function: cp.Expression, variables: Sequence[cp.Variable], survey: Survey | None = None
+) -> list[Gradient]:
+    """The gradient of a scalar with respect to each variable, from one pass. `survey` is one in these variables."""
+    survey = survey or Survey(set(variables))
+    nodes = subexpressions([function], lambda node: bool(survey.degree(node)))
+    adjoints = _Adjoints(survey, nodes)
     adjoints.add(function, reshaped(ONE, function.shape))
-    for node in reversed(subexpressions([function])):
+    for node in reversed(nodes):
         if not isinstance(node, cp.Variable):
             adjoints.pass_back(node)
     found = [(adjoints.of(variable), variable) for variable in variables]
@@ -50,7 +54,11 @@ def kink(function: cp.Expression, variables: Container[cp.Variable]) -> str | No
 class _Adjoints:
     """What each node has received so far."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey, nodes: list[Any]) -> None:
+        self._above_large: set[int] = set()
+        for node in nodes:
+            if math.prod(node.shape) >= LARGE or not self._above_large.isdisjoint(map(id, node.args)):
+                self._above_large.add(id(node))
         self._survey, self._reach = survey, Reach(survey)
         self._whole: dict[int, list[cp.Expression]] = defaultdict(list)
         self._parts: dict[int, list[Part]] = defaultdict(list)
@@ -85,9 +93,9 @@ class _Adjoints:
             self.add(argument, share)
 
     def _few_entries(self, node: Any) -> Part | None:
-        """The adjoint on the entries that matter, if these are few of a large node's, or of the terms in its sums."""
+        """The adjoint on the entries that matter, if these are few of the node's, or of the terms in its sums."""
         size, terms = math.prod(node.shape), node.args if adds_up(node) else []
-        if max([size, *(math.prod(term.shape) for term in terms)]) < LARGE:
+        if id(node) not in self._above_large or (size == 1 and not terms):
             return None
         wholes, parts = self._whole.get(id(node), []), self._parts.get(id(node), [])
         matters = np.full(size, bool(wholes))
@@ -130,10 +138,9 @@ def _joined(parts: list[Part]) -> Part:
 
 
 def _unstacked(node: Any, adjoint: cp.Expression, survey: Survey) -> Shares:
-    stops = np.cumsum([argument.size for argument in node.args]).tolist()
-    spans = [(argument, stop - argument.size, stop) for argument, stop in zip(node.args, stops)]
-    numbers = [np.arange(start, stop).reshape(a.shape, order="F") for a, start, stop in spans]
-    order = np.argsort(np.ravel(node.numeric(numbers), order="F"))
-    flat = flattened(adjoint)
+    starts, sources = joined_entries(node)
+    order, flat = np.argsort(sources), flattened(adjoint)
     flat = flat if (np.diff(order) == 1).all() else flat[order]
-    return [(argument, flat[start:stop]) for argument, start, stop in spans if survey.degree(argument)]
+    return [
+        (a, flat[start:stop]) for a, start, stop in zip(node.args, starts, starts[1:]) if survey.degree(a)
+    ]

@@ -17,24 +17,21 @@ from fbhf_solvers.runtime.arrays import Indices, Mask
 from .atoms import Pointwise
 from .building import flattened, reshaped, spread, substituted
 from .cvxpy_internals import (
-    Concatenate,
     DivExpression,
     Elementwise,
-    Hstack,
     NegExpression,
     Promote,
-    Vstack,
     Wrap,
 )
 from .degree import Survey, is_linear_atom
-from .selections import SELECTIONS, numbered, output_of_entries
+from .selections import JOINS, SELECTIONS, joined_entries, numbered, output_of_entries
 from .values import dense, numeric
 from .walking import postorder
 
-LARGE = 512  # entries; in a smaller node, picking some costs more than it saves
+LARGE = 64  # entries; unless a node or one below it has this many, picking some costs more than it saves
 MOST_SHARE = 0.5  # of a node's entries, above which it is passed back whole
 
-_REARRANGEMENTS = (*SELECTIONS, Hstack, Vstack, Concatenate, Promote, cp.broadcast_to, Wrap)
+_REARRANGEMENTS = (*SELECTIONS, *JOINS, Promote, cp.broadcast_to, Wrap)
 _BY_ENTRY = (Elementwise, Pointwise, cp.multiply, DivExpression, cp.AddExpression, NegExpression)
 
 
@@ -67,8 +64,13 @@ class Reach:
         return self._survey.varying(node) if followed and self._survey.degree(node) else []
 
     def _mask(self, node: Any) -> Mask | None:
-        joins = isinstance(node, Hstack | Vstack | Concatenate)
-        if not joins and all(self._masks[id(argument)] is None for argument in self._below(node)):
+        if isinstance(node, JOINS):
+            (starts, sources), marks = joined_entries(node), np.zeros(node.size, dtype=bool)
+            for argument, start, stop in zip(node.args, starts, starts[1:]):
+                if id(argument) in self._masks and self._survey.degree(argument):
+                    marks[start:stop] = True if (own := self._masks[id(argument)]) is None else own
+            return marks[sources]
+        if all(self._masks[id(argument)] is None for argument in self._below(node)):
             return None
         masks = [self._shaped(argument) for argument in node.args]
         if isinstance(node, _BY_ENTRY):
@@ -159,10 +161,8 @@ def passed_back(
 
 
 def _rearranged(node: Any, part: Part, survey: Survey) -> Shares:
-    starts = np.cumsum([0, *(argument.size for argument in node.args)])
-    numbers = [numbered(argument.shape) + start for argument, start in zip(node.args, starts)]
-    sources = np.asarray(node.numeric(numbers)).T.flat[part.entries].astype(np.intp)
-    shares = []
+    starts, sources = joined_entries(node)
+    sources, shares = sources[part.entries], []
     for argument, start, stop in zip(node.args, starts, starts[1:]):
         if survey.degree(argument) and (own := np.flatnonzero((start <= sources) & (sources < stop))).size:
             shares.append((argument, Part(sources[own] - start, at(part.values, own))))

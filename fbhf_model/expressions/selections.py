@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
@@ -10,9 +11,10 @@ import numpy as np
 
 from fbhf_solvers.runtime.arrays import Indices
 
-from .cvxpy_internals import index, special_index
+from .cvxpy_internals import Concatenate, Hstack, Vstack, index, special_index
 
 SELECTIONS = (index, special_index, cp.reshape, cp.transpose)
+JOINS = (Hstack, Vstack, Concatenate)
 
 
 def positions(shape: tuple[int, ...]) -> Indices:
@@ -34,6 +36,15 @@ def picked(atoms: Sequence[cp.Expression], shape: tuple[int, ...]) -> Indices:
     for atom in atoms:
         numbers = np.asarray(atom.numeric([numbers]), dtype=np.intp)
     return numbers.ravel(order="F")
+
+
+def joined_entries(node: Any) -> tuple[list[int], Indices]:
+    """For an atom that rearranges its arguments, put end to end: where each starts, and the entries that it takes."""
+    starts = [0, *accumulate(math.prod(argument.shape) for argument in node.args)]
+    if isinstance(node, JOINS) and len(node.shape) == 1 and all(len(a.shape) <= 1 for a in node.args):
+        return starts, np.arange(starts[-1])
+    numbers = [numbered(argument.shape) + start for argument, start in zip(node.args, starts)]
+    return starts, np.asarray(node.numeric(numbers), dtype=np.intp).ravel(order="F")
 
 
 def selected(expression: Any) -> tuple[cp.Variable, Indices] | None:

@@ -48,9 +48,9 @@ def _addends(node: Any) -> list[cp.Expression] | None:
     return node.args if isinstance(node, cp.AddExpression) else None
 
 
-def summands(function: cp.Expression) -> list[cp.Expression]:
+def summands(function: cp.Expression, known: Survey | None = None) -> list[cp.Expression]:
     """Of a scalar. Nonlinear sums are taken apart, also under weights and `cp.sum`. Affine ones stay whole."""
-    survey = Survey()
+    survey = known or Survey()
 
     def opens(node: Any) -> bool:
         return not survey.is_affine(node) and survey.is_linear(node) and not isinstance(node, Wrap)

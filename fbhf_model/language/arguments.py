@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..expressions.building import reshaped, spread
-from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
-from ..expressions.exponents import ROUNDING_ATOMS, with_exact_exponents
+from ..expressions.exponents import with_exact_exponents
 from ..expressions.printing import condition_name, label
 from ..expressions.selections import selected
+from ..expressions.traits import traits_of
 
 _SEQUENCES = (list, tuple, Iterator, ValuesView)
 
@@ -52,11 +52,10 @@ def _is_table(item: Any) -> bool:
 def as_expression(item: Any, role: str) -> cp.Expression:
     if not isinstance(item, cp.Expression):
         item = _constant(item, role)
-    survey = Survey()
-    survey.depth(item)  # refuses a nest too deep for CVXPY's own recursive methods
-    if any(leaf.is_complex() for leaf in survey.leaves):
+    traits = traits_of(item)
+    if traits.complex:
         raise ModelError(f"{role}, {label(item)}, is complex. Only real models are supported.")
-    return item if survey.kinds.isdisjoint(ROUNDING_ATOMS) else with_exact_exponents(item)
+    return with_exact_exponents(item) if traits.inexact else item
 
 
 def _constant(item: Any, role: str) -> cp.Expression:
@@ -121,9 +120,8 @@ def as_constraints(items: Any) -> list[cp.Constraint]:
             constraints.append(item)
         elif item is not True and item is not np.True_:  # a comparison of two numbers
             raise ModelError(f"{label(item)} is a {type(item).__name__}, not a CVXPY constraint.")
-    survey = Survey()
     for constraint in constraints:
-        survey.depth(constraint)
+        traits_of(constraint)
     return constraints
 
 

@@ -8,7 +8,7 @@ from ..compiler.model import Rows
 from ..expressions.atoms import ArrayPower
 from ..expressions.bounds import Bounds
 from ..expressions.building import substituted, total
-from ..expressions.curvature import curvature, dcp_curvature
+from ..expressions.curvature import dcp_curvature
 from ..expressions.cvxpy_internals import atom_domain
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError, not_convex
@@ -16,6 +16,7 @@ from ..expressions.given_values import givens_of
 from ..expressions.gradient import NotDifferentiable, gradients, kink
 from ..expressions.printing import label
 from ..expressions.summands import summands
+from ..expressions.viewpoints import Viewpoint, viewpoint
 from ..expressions.walking import subexpressions, variables_of
 from .coupling import Coupling
 
@@ -34,17 +35,16 @@ class Side:
     convex: bool = True
     """Whether the cost is proved convex in them."""
 
-    def take(self, terms: list[cp.Expression], bounds: Bounds) -> None:
+    def take(self, terms: list[cp.Expression], view: Viewpoint) -> None:
         """Files the terms of the cost. Those without the side's variables do not affect its choice."""
-        own = set(self.variables)
-        degree = Survey(own).degree
-        bent = [(term, curvature(term, own, bounds)) for term in terms if degree(term) > 1]
+        degree = view.survey.degree
+        bent = [(term, view.curvature(term)) for term in terms if degree(term) > 1]
         self.convex = all(shape.convex for _, shape in bent)
         if not self.convex and all(shape.concave for _, shape in bent):
             culprit = next(term for term, shape in bent if not shape.convex)
             raise self.not_convex(f"the term {label(culprit)} of the cost that it minimises is concave")
         for term in terms:
-            alone = degree(term) > 1 and own.issuperset(variables_of(term))
+            alone = degree(term) > 1 and view.is_alone(term)
             # The gradient of a power with many exponents is far cheaper than its cones.
             if (
                 alone
@@ -61,13 +61,22 @@ class Side:
     def kink(self, term: cp.Expression) -> str | None:
         return kink(term, set(self.variables))
 
+    def smooth_field(self, view: Viewpoint | None = None) -> list[Rows] | None:
+        """The gradient of the coupled terms, or None if they have a kink."""
+        try:
+            return self._gradient(view.survey if view else None)
+        except NotDifferentiable:
+            return None
+
     def field(self, bounds: Bounds, coupling: Coupling) -> list[Rows]:
         """The gradient of the coupled terms, which are first made smooth."""
-        try:
-            slopes = gradients(sum_of(self.coupled), self.variables) if self.coupled else []
-        except NotDifferentiable:
-            self.coupled = [self.smoothed(term, bounds, coupling, in_cones=True) for term in self.coupled]
-            slopes = gradients(sum_of(self.coupled), self.variables)
+        if (rows := self.smooth_field()) is not None:
+            return rows
+        self.coupled = [self.smoothed(term, bounds, coupling, in_cones=True) for term in self.coupled]
+        return self._gradient()
+
+    def _gradient(self, survey: Survey | None = None) -> list[Rows]:
+        slopes = gradients(sum_of(self.coupled), self.variables, survey) if self.coupled else []
         for slope in slopes:
             slope.label = f"grad(cost of {self.name}, {slope.variable.name()})"
         return [(slope, slope.variable) for slope in slopes]
@@ -82,7 +91,7 @@ class Side:
         variables are removed too, by coupled constraints.
         """
         own = set(self.variables)
-        if self.kink(term) and curvature(term, own, bounds).convex:
+        if self.kink(term) and viewpoint(own, bounds).curvature(term).convex:
             others = set(variables_of(term)) - own
             mixed, degree, stand_ins = Survey(others).degree, Survey(own).degree, {}
             for node in subexpressions([term], lambda node: bool(mixed(node) or givens_of(node))):
@@ -112,9 +121,9 @@ class Side:
         return stand_in
 
 
-def side_of(name: str, variables: list[cp.Variable], cost: cp.Expression, bounds: Bounds) -> Side:
+def side_of(name: str, variables: list[cp.Variable], cost: cp.Expression, view: Viewpoint) -> Side:
     side = Side(name, list(variables), cost)
-    side.take(summands(cost), bounds)
+    side.take(summands(cost, view.everyone.survey), view)
     return side
 
 

@@ -14,13 +14,13 @@ from ..compiler.model import Coupled, Rows
 from ..expressions.bounds import Bounds
 from ..expressions.building import reshaped, substituted, total
 from ..expressions.cones import in_cones
-from ..expressions.curvature import curvature
 from ..expressions.cvxpy_internals import dense_value
 from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.given_values import Given, Multiplier
 from ..expressions.gradient import gradients, kink
 from ..expressions.printing import label
+from ..expressions.viewpoints import viewpoint
 from ..expressions.walking import subexpressions, variables_of
 from .conditions import Conditions
 from .perp import EQUATIONS, INEQUALITIES
@@ -163,7 +163,7 @@ def _check_convex(constraint: cp.Constraint, own: Collection[cp.Variable], who: 
             return
     elif isinstance(constraint, INEQUALITIES):
         excess = -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
-        shape = curvature(excess, own, bounds)
+        shape = viewpoint(own, bounds).curvature(excess)
         if shape.convex or not (shape.concave or kink(cp.sum(excess), own)):
             return
     raise ModelError(

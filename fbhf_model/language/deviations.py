@@ -1,6 +1,7 @@
 """Looks for a feasible move that lowers a cost by more than a convex cost could at a stationary point."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..expressions.bounds import Bounds
 from ..expressions.cvxpy_internals import dense_value, save_value
 from ..expressions.given_values import with_givens_held
+from ..expressions.node_values import NodeValues
 from ..expressions.summands import summands
 from ..expressions.walking import variables_of
 
@@ -22,22 +24,27 @@ def better_move(
     bounds: Bounds,
     constraints: Sequence[cp.Constraint],
     count: int,
+    point: NodeValues,
 ) -> bool:
     """Tries about `count` entries, one at a time. If one gains, its variable is left at the better point."""
-    cost, held = with_givens_held(cost), set(variables_of(cost))
-    entries = [(v, k) for v in variables if v in held for k in range(0, v.size, v.size // count + 1)]
+    entries = (
+        (variable, entry, dependents)
+        for variable in variables
+        if (dependents := point.dependents(cost, variable))
+        for entry in range(0, variable.size, variable.size // count + 1)
+    )
     with np.errstate(all="ignore"):
-        here = float(cost.value)
-        for variable, entry in entries[:count]:
+        here = point.value(cost).item()
+        for variable, entry, dependents in islice(entries, count):
             centre = dense_value(variable)
             unit = np.eye(1, variable.size, entry).reshape(variable.shape, order="F")
             for step in _steps(
                 float(centre.ravel(order="F")[entry]), *(end[entry] for end in bounds.box(variable))
             ):
                 save_value(variable, centre + step * unit)
-                gain = here - float(cost.value)
+                gain = here - point.moved(dependents).item()
                 save_value(variable, centre)
-                if gain > 0 and _is_real(gain, cost, variable, step * unit, constraints):
+                if gain > 0 and _is_real(gain, with_givens_held(cost), variable, step * unit, constraints):
                     save_value(variable, centre + step * unit)
                     return True
     return False

@@ -9,6 +9,7 @@ import cvxpy as cp
 from ..compiler.model import Rows
 from ..expressions.bounds import Bounds
 from ..expressions.cvxpy_internals import dense_value, save_value, values_kept
+from ..expressions.node_values import NodeValues
 from ..expressions.walking import variables_of
 from .costs import Side, domains, sum_of
 from .coupling import Coupling
@@ -76,7 +77,7 @@ class Game(Inclusion):
         if self.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
         model, count = self._form, max(_PROBED_ENTRIES // len(self._doubtful), 1)
-        bounds = Bounds(model.constraints)
+        bounds, point = Bounds(model.constraints), NodeValues()
         written = {id(constraint) for constraint in self.constraints}
         plain = [constraint for constraint in model.constraints if id(constraint) in written]
         for side in self._doubtful[:_PROBED_ENTRIES]:
@@ -85,6 +86,6 @@ class Game(Inclusion):
                 for c in model.coupled
                 if id(c.constraint) in written and side.variables[0] in c.own
             ]
-            if better_move(side.cost, side.variables, bounds, [*plain, *coupled], count):
+            if better_move(side.cost, side.variables, bounds, [*plain, *coupled], count, point):
                 return side
         return None

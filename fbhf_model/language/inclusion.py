@@ -18,6 +18,7 @@ from ..expressions.gradient import gradients
 from ..expressions.ids import advance_ids
 from ..expressions.printing import label
 from ..expressions.summands import summands
+from ..expressions.viewpoints import viewpoint
 from ..expressions.walking import parameters_of, subexpressions, variables_of
 from .arguments import as_list, as_operator, as_variables
 from .conditions import Conditions, sides_of
@@ -225,7 +226,9 @@ def _uncoupled(terms: Sequence[SetValued], listed: list[cp.Variable], coupling: 
     for term in terms:
         penalties = [penalty for penalty in term.penalties if not coupling.holds_given(penalty)]
         for penalty in filter(coupling.holds_given, term.penalties):
-            side = side_of("the penalty", sorted(own, key=lambda variable: variable.id), penalty, bounds)
+            side = side_of(
+                "the penalty", sorted(own, key=lambda variable: variable.id), penalty, viewpoint(own, bounds)
+            )
             coupling.rows += side.field(bounds, coupling)
             penalties += side.penalties
         plain = coupling.sort(term.constraints, own, "the problem", bounds)

@@ -11,6 +11,7 @@ from ..expressions.degree import Survey
 from ..expressions.errors import ModelError
 from ..expressions.numbering import Numbering
 from ..expressions.printing import condition_name, label
+from ..expressions.viewpoints import Viewpoints
 from ..expressions.walking import variables_of
 from .arguments import as_scalar, as_variables, check_distinct, keyed
 from .conditions import Conditions, sides_of
@@ -82,9 +83,17 @@ class NashGame(Game):
         bounds = Bounds([*self.constraints, *market.bounds, *market.fixed], with_parameters=False)
         names = [f"player {condition_name(path) or number}" for number, (path, _) in enumerate(named)]
         plain = self._plain_constraints(names, known, coupling, bounds)
-        sides = [side_of(name, p.variables, p.cost, bounds) for name, p in zip(names, self.players)]
-        _pool_common_kinks(sides)
-        rows = [row for side in sides for row in side.field(bounds, coupling)]
+        views, sides, fields = Viewpoints([player.variables for player in self.players], bounds), [], []
+        for place, (name, player) in enumerate(zip(names, self.players)):
+            view = views.of(place)
+            sides.append(side_of(name, player.variables, player.cost, view))
+            fields.append(sides[-1].smooth_field(view))
+        _pool_common_kinks([side for side, field in zip(sides, fields) if field is None])
+        rows = [
+            row
+            for side, field in zip(sides, fields)
+            for row in (side.field(bounds, coupling) if field is None else field)
+        ]
         self._conditions = market
         self._pose_sides(sides, rows, plain, coupling)
 

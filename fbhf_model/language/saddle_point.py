@@ -10,6 +10,7 @@ from ..expressions.building import negated
 from ..expressions.gradient import NotDifferentiable, gradients
 from ..expressions.printing import label
 from ..expressions.summands import summands
+from ..expressions.viewpoints import Viewpoints
 from ..expressions.walking import variables_of
 from .arguments import as_scalar, as_variables, check_distinct
 from .costs import Side, sum_of
@@ -43,8 +44,9 @@ class SaddlePointProblem(Game):
         low = Side("the minimising side", list(self.minimize), self.function)
         high = Side("the maximising side", list(self.maximize), -self.function)
         opposites = [negated(term) for term in terms]
-        low.take(terms, bounds)
-        high.take(opposites, bounds)
+        views = Viewpoints([self.minimize, self.maximize], bounds)
+        low.take(terms, views.of(0))
+        high.take(opposites, views.of(1))
         coupled = set(map(id, low.coupled + high.coupled))
         coupling = [term for term, twin in zip(terms, opposites) if coupled & {id(term), id(twin)}]
 

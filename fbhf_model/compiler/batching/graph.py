@@ -5,7 +5,7 @@ It knows nothing of where the arithmetic was written, so any modelling language 
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 
@@ -34,7 +34,7 @@ class Listed(NamedTuple):
     shape: tuple[int, ...]
 
 
-Operand = cp.Expression | Listed | int
+Operand: TypeAlias = cp.Expression | Listed | int
 """An expression that is used as it stands, one that is listed, or the node of an array."""
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...expressions.atoms import Pointwise
-from ...expressions.cvxpy_internals import Atom, atoms, index_key
+from ...expressions.cvxpy_internals import atoms, index_key, is_plain_atom
 from ...expressions.degree import Survey
 from ...expressions.elementwise import NAMES
-from ...expressions.selections import numbered, output_of_entries, picked
+from ...expressions.selections import JOINS, joined_entries, numbered, output_of_entries, picked
 from ...expressions.values import dense
 from ...expressions.walking import postorder, rule_finder
 from ..affine.layout import Layout
@@ -148,11 +148,7 @@ class GraphReader:
         if not all(map(self._is_at_hand, node.args)):
             return None
         entries = [entry for argument in node.args for entry in self._entries(argument)]
-        if len(node.shape) == 1 and all(len(argument.shape) <= 1 for argument in node.args):
-            return entries
-        starts = np.cumsum([0, *map(_size, node.args)])
-        places = node.numeric([numbered(a.shape) + start for a, start in zip(node.args, starts)])
-        return [entries[k] for k in np.asarray(places, dtype=np.intp).ravel(order="F").tolist()]
+        return [entries[k] for k in joined_entries(node)[1].tolist()]
 
     def _reduce(self, node: Any, function: Callable[[Entries], Scalar]) -> Entries | None:
         [argument, *_] = node.args
@@ -206,7 +202,7 @@ def _size(node: Any) -> int:
 
 
 def _arguments(node: Any) -> list[Any]:
-    return node.args if _is_plain_atom(type(node)) else []
+    return node.args if is_plain_atom(node) else []
 
 
 def _spread(entries: Entries, shape: tuple[int, ...], target: tuple[int, ...]) -> Entries:
@@ -220,12 +216,11 @@ def _remade(node: Any, arguments: list[cp.Expression]) -> cp.Expression:
     return node if all(new is old for new, old in zip(arguments, node.args)) else node.copy(arguments)
 
 
-_is_plain_atom = rule_finder({Atom: True, cp.perspective: False, atoms.SuppFuncAtom: False})
 _rule = rule_finder(
     {
         **{atom: partial(GraphReader._named, name=name) for atom, name in NAMES.items()},
         **dict.fromkeys((atoms.index, atoms.special_index, cp.transpose), GraphReader._pick),
-        **dict.fromkeys((atoms.Hstack, atoms.Vstack, atoms.Concatenate), GraphReader._join),
+        **dict.fromkeys(JOINS, GraphReader._join),
         **dict.fromkeys((atoms.Promote, cp.broadcast_to), GraphReader._repeat),
         cp.Constant: GraphReader._constant,
         cp.Variable: GraphReader._variable,

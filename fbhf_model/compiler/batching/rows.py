@@ -8,7 +8,7 @@ from ...expressions.degree import Survey
 from ..affine.layout import Layout
 from ..model import Rows
 from .batches import Batches
-from .graph import Listed
+from .graph import Listed, Operand, Scalar
 from .reading import GraphReader
 
 FEWEST_BATCHED = 400  # small atoms; fewer compile as quickly one by one
@@ -26,16 +26,17 @@ class BatchedRows:
         operators = [reader.read(operator) for operator, _ in rows]
         if reader.listed < FEWEST_BATCHED:
             return
-        joined: tuple[list, list] = [], []
-        whole = []
+        values: list[Scalar] = []
+        places: list[Scalar] = []
+        whole: list[tuple[Operand, Operand]] = []
         for operator, (_, target) in zip(operators, rows):
-            if isinstance(operator, Listed) and isinstance(places := reader.read(target), Listed):
-                joined[0].extend(operator.entries)
-                joined[1].extend(places.entries)
+            if isinstance(operator, Listed) and isinstance(own := reader.read(target), Listed):
+                values += operator.entries
+                places += own.entries
             else:
                 whole.append((operator, target))
-        if joined[0]:
-            whole.append(tuple(Listed(side, (len(side),)) for side in joined))
+        if values:
+            whole.append((Listed(values, (len(values),)), Listed(places, (len(places),))))
         batches = Batches(reader.graph, [side for row in whole for side in row])
         self.rows = list(zip(batches.outputs[::2], batches.outputs[1::2]))
         self._written = {

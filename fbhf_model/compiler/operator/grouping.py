@@ -9,13 +9,13 @@ import cvxpy as cp
 
 from ...expressions.atoms import Gradient
 from ...expressions.bounds import Bounds
-from ...expressions.curvature import curvature
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
 from ...expressions.given_values import givens_of
 from ...expressions.printing import name_of
 from ...expressions.summands import split
-from ...expressions.walking import variables_of
+from ...expressions.viewpoints import viewpoint
+from ...expressions.walking import postorder
 from .tape_builder import Shapes
 from .verdicts import Proof
 
@@ -127,11 +127,12 @@ def _gradient_rule(summands: list[Summand], bounds: Bounds) -> Proof | None:
     """For gradients of one function. Every variable's must be there once, with one weight up to its sign."""
     function = summands[0].core.function
     signs = {summand.target: summand.sign for summand in summands}
-    complete = len(signs) == len(summands) and all(variable in signs for variable in variables_of(function))
+    variables = (node for node in postorder(function) if isinstance(node, cp.Variable))
+    complete = len(signs) == len(summands) and all(variable in signs for variable in variables)
     if not complete or givens_of(function) or len({summand.factors for summand in summands}) > 1:
         return None
     for sign in set(signs.values()):
-        found = curvature(function, {v for v in signs if signs[v] == sign}, bounds, on_domain=False)
+        found = viewpoint({v for v in signs if signs[v] == sign}, bounds).curvature(function, on_domain=False)
         if not (found.convex if sign > 0 else found.concave):
             return None
     return Proof.CONVEX if len(set(signs.values())) == 1 else Proof.CONVEX_CONCAVE

@@ -142,10 +142,8 @@ class _Planner:
 
     def patterns(self, rows: _Rows) -> list[_Pattern]:
         places, count = rows.places(), rows.starts.size
-        owners, (groups, columns) = (
-            np.repeat(np.arange(count), rows.lengths),
-            np.divmod(self._columns[places], self._stride),
-        )
+        owners = np.repeat(np.arange(count), rows.lengths)
+        groups, columns = np.divmod(self._columns[places], self._stride)
         found = []
         for group in np.flatnonzero(np.bincount(groups)).tolist():
             own = np.flatnonzero(groups == group)

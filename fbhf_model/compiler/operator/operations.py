@@ -53,9 +53,6 @@ class Elementwise(Operation):
     def slope(self, position: int, *arguments: Any) -> Slope:
         return self.function.slope(position, *arguments)
 
-    def parts(self, size: int) -> int:
-        return size
-
 
 def _softmax(rows: Vector) -> Vector:
     weights = np.exp(rows - rows.max(axis=1, keepdims=True))

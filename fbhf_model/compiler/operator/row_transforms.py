@@ -99,7 +99,7 @@ class RowTransforms:
             return None
         best, fewest = None, np.inf
         for transform, matrix in self._signed():
-            empty = 0 if matrix is None else np.count_nonzero((matrix.diagonal() == 0)[self._equations])
+            empty = 0 if matrix is None else int((matrix.diagonal()[self._equations] == 0).sum())
             if empty < fewest:
                 best, fewest = transform, empty
             if fewest <= np.count_nonzero(self._fixed[self._equations]):

@@ -56,6 +56,9 @@ class Tape(Field):
         for step in self._steps:
             results = work[step.result]
             for argument in (argument for argument in step.arguments if argument.varies):
+                if isinstance(step.operation, Elementwise):
+                    links.join(results, argument.linear, work)
+                    continue
                 entries, count = links.add(argument.offset.size), step.operation.parts(argument.offset.size)
                 links.join(entries, argument.linear, work)
                 parts = links.add(count)

@@ -62,6 +62,11 @@ def children(node: Any) -> list[Any]:
     return [node.expr] if kind in _COMPARISONS else node.args
 
 
+def is_plain_atom(node: Any) -> bool:
+    """Whether its value follows from those of its `args` alone."""
+    return isinstance(node, Atom) and type(node) not in (cp.perspective, SuppFuncAtom)
+
+
 KEEPS_HIDDEN_ARGUMENTS = frozenset(
     (
         cp.Variable,

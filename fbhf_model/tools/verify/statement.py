@@ -17,6 +17,7 @@ from ...expressions.degree import Survey
 from ...expressions.given_values import Given, Multiplier
 from ...expressions.gradient import gradients
 from ...expressions.printing import label, name_of
+from ...expressions.viewpoints import viewpoint
 from ...expressions.walking import subexpressions, variables_of
 from ...language.complementarity import ComplementarityProblem
 from ...language.costs import side_of
@@ -109,7 +110,7 @@ def _only_for(item: Any, own: Collection[cp.Variable]) -> Any:
 
 def _charged(model: Model, cost: cp.Expression, variables: list[cp.Variable], bounds: Bounds) -> Model:
     """The model in which `variables` bear `cost` too. Kinks stay penalties, with all else given."""
-    side, own = side_of("the problem", variables, cost, bounds), set(variables)
+    side, own = side_of("the problem", variables, cost, viewpoint(variables, bounds)), set(variables)
     degree = Survey().degree
     smooth = [term for term in side.penalties if degree(term) == 2]
     penalties = [term for term in side.penalties if degree(term) != 2]

@@ -4,6 +4,7 @@ import pytest
 import scipy.sparse as sp
 
 import fbhf_model as fm
+from fbhf_model.compiler.compiled import Compiled
 from lowering_tools import evaluate, lower, value_at
 
 RANDOM = np.random.default_rng(0)
@@ -156,3 +157,15 @@ def test_a_weak_coupling_beside_a_cycle_of_strong_ones():
     problem.solve()
     assert problem.status == "optimal"
     np.testing.assert_allclose(x.value, 1, rtol=1e-4)
+
+
+def test_fixed_entries_do_not_make_the_operator_a_projection():
+    """Each seller pays a fee, and the first fee is fixed, so that its market has no condition."""
+    sales, fees = cp.Variable(3, nonneg=True), cp.Variable(3)
+    seller = fm.Player(cp.Minimize(cp.sum_squares(sales) + fees @ sales), sales, [cp.sum(sales) == 6])
+    game = fm.NashGame(seller, conditions=fm.perp(sales[1:] == [1, 2], fees[1:]), fixed=[fees[0] == 0])
+    assert fm.explain(game).monotonicity == "proved"
+    assert Compiled(game._model()).problem.linear.is_sparse
+    game.solve(tol=1e-9)
+    np.testing.assert_allclose(np.r_[sales.value, fees.value], [3, 1, 2, 0, 4, 2], atol=1e-6)
+    assert seller.constraints[0].dual_value == pytest.approx(-6)
