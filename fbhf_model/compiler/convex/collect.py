@@ -8,6 +8,7 @@ import numpy as np
 
 from ...expressions.atoms import UserOperator
 from ...expressions.cvxpy_internals import approximated_cone
+from ...expressions.deadline import check_deadline
 from ...expressions.degree import Survey
 from ...expressions.errors import ModelError
 from ...expressions.printing import name_of
@@ -55,6 +56,7 @@ class Collector:
             self._add_constraint(constraint)
         bounds = {}
         for variable in extractor.layout.variables:
+            check_deadline()
             start = len(self.parts.rows)
             self._add_attributes(variable)
             bounds[variable] = self.parts.rows[start:]

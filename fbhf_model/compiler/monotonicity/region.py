@@ -8,6 +8,7 @@ import numpy as np
 from fbhf_solvers.runtime.arrays import Vector
 
 from ...expressions.bounds import Bounds
+from ...expressions.deadline import check_deadline
 from ...expressions.walking import parameters_of
 from ..affine.extraction import Affine
 from ..affine.layout import Layout
@@ -27,6 +28,7 @@ class Region:
             self._bounds = Bounds(self._model.constraints)
             lower, upper = np.full(self._layout.size, -np.inf), np.full(self._layout.size, np.inf)
             for variable in self._model.variables:
+                check_deadline()
                 low, high = self._bounds.box(variable)
                 if (place := self._layout.plain_place(variable)) is not None:
                     lower[place], upper[place] = low, high

@@ -10,6 +10,7 @@ from fbhf_solvers.linear.maps import Chain
 from fbhf_solvers.linear.systems import is_positive_definite
 from fbhf_solvers.runtime.arrays import Vector
 
+from ...expressions.deadline import check_deadline
 from .probes import common_weight, is_skew, probes, row_weights
 
 NOISE = 1e-6
@@ -35,6 +36,7 @@ class Decision:
 def norm_from_below(matrix: LinearMap, steps: int = 4) -> float:
     [vector], size = probes(matrix.shape[1], 1), 0.0
     for _ in range(steps):
+        check_deadline()
         image = matrix.apply(vector / np.linalg.norm(vector))
         if not (size := float(np.linalg.norm(image))):
             break
@@ -47,6 +49,7 @@ def decide(matrix: LinearMap, whole: LinearMap | None = None) -> Decision:
 
     If M was computed from a larger matrix, `whole`, then that sets the size of the rounding.
     """
+    check_deadline()
     if not matrix.chains or is_skew(matrix):
         return Decision(True)
     if matrix.structured_chains and len(matrix.chains) <= _MOST_CHAINS:
@@ -74,6 +77,7 @@ def _equilibrating(matrix: LinearMap) -> LinearMap | None:
         scale[coupling > 0] = 1 / coupling[coupling > 0]
         scale = scale if scale.max() ** 2 > _EVEN * scale.min() ** 2 else np.ones(scale.size)
     for _ in range(_PASSES if matrix.explicit else 0):
+        check_deadline()
         sizes = scale * largest(scale)
         used = sizes > 0
         if sizes.max() <= _EVEN * sizes[used].min(initial=np.inf):
@@ -170,6 +174,7 @@ def _conjugate_gradients(symmetric: LinearMap, shift: float, steps: int) -> Deci
     [residual] = probes(symmetric.shape[0], 1)
     direction, squared = residual.copy(), residual @ residual
     for _ in range(steps):
+        check_deadline()
         image = symmetric.apply(direction) + shift * direction
         if (bend := direction @ image) <= 0:
             return Decision(False, direction)

@@ -11,6 +11,7 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.linear.sparse import as_graph
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.deadline import check_deadline
 from .probes import probes
 
 _ENTRY_NOISE, _PROBE_NOISE = 1e-14, 1e-9  # of its row, below which a diagonal entry or block counts as zero
@@ -33,6 +34,7 @@ def signs_by_products(jacobian: LinearMap, blocks: list[Indices]) -> Vector:
         groups[block] = group
     [probe], signs, rows = probes(groups.size, 1), np.zeros(count), []
     for group in range(count):
+        check_deadline()
         part = np.where(groups == group, probe, 0.0)
         image = jacobian.apply(part)
         if abs(part @ image) > _PROBE_NOISE * (np.abs(part) @ jacobian.magnitudes(np.abs(part))):

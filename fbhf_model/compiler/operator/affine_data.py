@@ -10,6 +10,7 @@ import numpy as np
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.deadline import check_deadline
 from ...expressions.degree import Survey
 from ..affine.extraction import Extractor, Form
 from ..affine.layout import Layout
@@ -29,6 +30,7 @@ class Kept:
             or len(inputs) != len(self._inputs)
             or not all(map(is_, inputs, self._inputs))
         ):
+            check_deadline()
             self._result = self._make(*inputs)
             self._inputs = inputs
         return self._result

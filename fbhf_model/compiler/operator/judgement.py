@@ -18,13 +18,14 @@ from ...expressions.walking import subexpressions, variables_of
 from ..affine.layout import Layout
 from ..model import Model
 from ..monotonicity.region import Region
-from ..monotonicity.semidefinite import decide
-from ..monotonicity.subspace import Mask, Subspace
+from ..monotonicity.semidefinite import Decision, decide
+from ..monotonicity.subspace import Mask, Subspace, Substitution
 from .affine_part import AffinePart, Matrix, joined
 from .nonlinear_terms import Assessed
 from .verdicts import Proof, Role, Verdict
 
 _WEAKEST_LAST = tuple(Verdict)
+_FEW_ENTRIES = 200  # up to which a dense projector costs little, and it is the better conditioned
 _MOST_PLAYERS = 300  # whose own blocks are judged one by one
 
 
@@ -106,6 +107,16 @@ def _term_constant(term: Term) -> float | None:
     return None if lipschitz is None else lipschitz * norm(term.left) * norm(term.inner)
 
 
+def _within(E: LinearMap, free: Mask, matrix: LinearMap) -> tuple[Subspace, Decision]:
+    """The verdict within the equalities, and the cheapest subspace that gives it."""
+    subspace = Subspace(E, free)
+    if free.size > _FEW_ENTRIES and not subspace.has_orthogonal_rows:
+        larger = Substitution(E, free)
+        if larger.inverse.chains and larger.decide(matrix).proved:
+            return larger, Decision(True)
+    return subspace, subspace.decide(matrix)
+
+
 class Judge:
     """A term goes to A1 only if what stays in A2 is still proved or declared monotone."""
 
@@ -184,9 +195,12 @@ class Judge:
             result.is_final = False
             return ""
         if E is not None:
-            decision = subspace.decide(matrix)
+            subspace, decision = _within(E, free, matrix)
         if decision.direction is None:
-            if equalities is not None and (decision.proved or affine.decision.direction is not None):
+            proves = decision.proved and all(part.verdict is not Verdict.UNVERIFIED for part in parts)
+            may_help = decision.proved or affine.decision.direction is not None
+            # A projector that is only applied rules out factorisations, a price worth paying only for a proof.
+            if equalities is not None and (proves or (may_help and subspace.is_explicit)):
                 # With multipliers the iterates leave the equalities, so the operator must not notice.
                 result.linear = subspace.projected(matrix)
                 result.shift = -(subspace.projector.T @ (matrix @ (subspace.inverse @ equalities.offset)))

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.deadline import check_deadline
 from ...expressions.walking import variables_of
 from ..affine.layout import Layout
 from ..model import Model
@@ -81,6 +82,7 @@ class RowTransforms:
         free = sp.diags_array(1.0 * ~self._fixed)
         matrix = sp.csr_array(free @ jacobian.tosparse() @ free)
         for order in row_orders(matrix, self._equations):
+            check_deadline()
             signs = signs_by_entries(ordered := matrix[order], self._equations)
             yield RowTransform(order, signs), sp.csr_array(sp.diags_array(signs) @ ordered)
 

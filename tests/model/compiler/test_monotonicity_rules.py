@@ -169,3 +169,24 @@ def test_fixed_entries_do_not_make_the_operator_a_projection():
     game.solve(tol=1e-9)
     np.testing.assert_allclose(np.r_[sales.value, fees.value], [3, 1, 2, 0, 4, 2], atol=1e-6)
     assert seller.constraints[0].dual_value == pytest.approx(-6)
+
+
+def test_an_equality_that_defines_an_entry_keeps_the_operator_sparse():
+    """The price is written in what is made and the revenue in what is sold, which only the equalities tie."""
+    hours, rng, found = 40, np.random.default_rng(0), []
+    demand, inflows = rng.uniform(60, 100, hours), rng.uniform(0, 20, (2, hours))
+    for in_sales in (True, False):
+        sold, burnt, water = ([cp.Variable(hours, nonneg=True) for _ in inflows] for _ in range(3))
+        price, players = demand - 0.5 * (sum(burnt) + sum(water)), []
+        for s, g, h, inflow in zip(sold, burnt, water, inflows):
+            level = cp.Variable(hours, bounds=[0, 30])
+            rules = [s == g + h, level == level[np.roll(np.arange(hours), 1)] + inflow - h]
+            profit = price @ (s if in_sales else g + h) - 20 * cp.sum(g) - 0.1 * cp.sum_squares(g)
+            players.append(fm.Player(cp.Maximize(profit), [s, g, h, level], rules))
+        game = fm.NashGame(players)
+        assert fm.explain(game).monotonicity == "proved"
+        assert Compiled(game._model()).problem.linear.is_sparse
+        game.solve(tol=1e-9)
+        # Moving the revenue from sales to output moves the balance's multiplier by the price.
+        found.append([price.value, rules[0].dual_value - in_sales * price.value])
+    np.testing.assert_allclose(*found, atol=1e-4)
