@@ -54,11 +54,11 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
     plain = []
     # Many affine summands are joined again, so taking them apart would only cost time.
     least_degree = 2 if len(rows) > _MOST_APART else 1
-    whole = len(rows) > _MOST_SPLIT and Gradient not in shapes.survey.kinds
+    has_gradients = Gradient in shapes.survey.kinds
     for operator, target in rows:
         if 0 in target.shape:
             continue
-        if whole:
+        if len(rows) > _MOST_SPLIT and not (has_gradients and _adds_a_gradient(operator)):
             plain.append(Summand(operator, target, operator, 1, ()))
             continue
         for summand in _summands(operator, target, shapes, least_degree):
@@ -86,6 +86,13 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
         apart = len(groups) <= _MOST_APART and (affine or rule)
         pieces += [Piece(group, rule) for group in (groups if apart else [[s for g in groups for s in g]])]
     return pieces
+
+
+def _adds_a_gradient(root: cp.Expression) -> bool:
+    """Whether one may be among its summands."""
+    kinds = atoms.AddExpression, atoms.NegExpression, cp.multiply, atoms.DivExpression
+    nodes = postorder(root, below=lambda node: node.args if isinstance(node, kinds) else ())
+    return any(isinstance(node, Gradient) for node in nodes)
 
 
 def _summands(
