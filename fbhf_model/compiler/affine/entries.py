@@ -21,7 +21,7 @@ from .rounding import carried, group_sums, sparse_sums, without_noise
 _SOURCE_BITS = 32
 FIRST_SOURCE = 1 << _SOURCE_BITS
 _SMALL = 4096  # entries; below this, structure saves nothing
-_MOST_CHAINS = 24  # each costs a pass over all rows, so further small ones are multiplied out
+_MOST_CHAINS = 24  # each costs a pass over all rows, so further small ones are joined or multiplied out
 _MERGE_FROM = 8  # triplets a row in a sum, from which repeats are worth a sort
 _MOST_COPIES = 4  # triplets for each row and entry; a matrix or a broadcast with more stays a product
 _MOST_FILL = 2  # a product is multiplied out only if it grows by less than this
@@ -252,6 +252,7 @@ class Entries:
         sizes = sorted(source.factor.entries for source in self.sources.values())
         smallest = sizes[-_MOST_CHAINS - 1] if len(sizes) > _MOST_CHAINS else -1
         chains, plain = [], [Entries.zero(self.count)]
+        lefts, rights = [], []
         for group in groups:
             part = self._picked(group, self.count, rows[group])
             part.columns, part.sources = part.columns & (FIRST_SOURCE - 1), _NO_SOURCES
@@ -262,9 +263,16 @@ class Entries:
             inner = source.map(width)
             if source.factor.entries > smallest or not inner.explicit:
                 chains.append(LinearMap.of(part._matrix(inner.shape[0])) @ inner)
+            elif inner.is_sparse and _fills(part, inner.tosparse()):
+                lefts.append(part._matrix(inner.shape[0]))
+                rights.append(inner.tosparse())
             else:
                 explicit = Entries.of(inner.tosparse()).take(part.columns, False)
                 plain.append(explicit.scaled(part.values).summed(part.rows, self.count))
+        if lefts:  # side by side, they are one product
+            chains.append(
+                LinearMap.of(sp.hstack(lefts, format="csr")) @ LinearMap.of(sp.vstack(rights, format="csr"))
+            )
         rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
         return LinearMap.sum([rest.as_written(width), *chains])
 
@@ -282,6 +290,10 @@ def _gathered(parts: Sequence[Entries], count: int, rows: Indices | None) -> Ent
     sized = any(part._sizes is not None for part in parts)
     sizes = np.concatenate([part.sizes for part in parts]) if sized else None
     return Entries(count, rows, columns, values, sources, sizes)
+
+
+def _fills(left: Entries, right: sp.csr_array) -> bool:
+    return np.diff(right.indptr)[left.columns].sum() > _MOST_FILL * (left.values.size + right.nnz)
 
 
 def _rank_one(matrix: Vector) -> tuple[Vector, Vector] | None:

@@ -133,3 +133,12 @@ def test_a_product_that_would_fill_stays_factored():
     B = sparse(3, 2500, density=1)
     assert affine(B.T @ (B @ long), Layout([long])).map.work < 20 * 2500
     assert affine(long + cp.sum(long), Layout([long])).map.work < 20 * 2500
+
+
+def test_many_shared_sums_stay_one_product():
+    x = cp.Variable((30, 70))
+    totals = cp.hstack([row + cp.sum(row) for row in x])
+    found, point = affine(totals, Layout([x])).map, np.random.default_rng(0).normal(size=x.shape)
+    x.value = point
+    np.testing.assert_allclose(found @ point.ravel(order="F"), totals.value)
+    assert len(found.chains) == 2 and found.stored < 5 * x.size
