@@ -1,5 +1,6 @@
 """Refuses, by name, what cannot be compiled."""
 
+import cmath
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -56,6 +57,8 @@ def check_model(model: Model, survey: Survey, constants: Constants) -> None:
 
 def _holds_nan(value: Any) -> bool:
     numbers = np.asarray(numbers_in(value))
+    if not numbers.ndim:  # a model written with loops has thousands, and this is five times quicker
+        return cmath.isnan(numbers.item())
     return numbers.dtype.kind in "fc" and bool(np.isnan(numbers).any())
 
 
