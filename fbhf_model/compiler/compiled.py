@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from .affine.extraction import Affine, Extractor, Form
 from .affine.layout import Layout
 from .affine.parametric import now
 from .affine.rounding import add
+from .batching.rows import end_to_end
 from .convex.collect import Collector
 from .convex.placement import Placement
 from .convex.smooth_part import add_up
@@ -129,6 +131,19 @@ class Compiled:
     def evaluate(self, expressions: Sequence[cp.Expression], x: Vector) -> list[Vector]:
         """For expressions of the model's variables that are asked about only now and then."""
         return Evaluator(expressions, Extractor(self.layout)).at(x)
+
+    def condition_values(self, x: Vector) -> list[Vector]:
+        """The entries of each condition's `value`, and then of its `other` if it has one."""
+        sizes, joined = self._conditions
+        flat = np.concatenate([np.zeros(0), *(value.ravel(order="F") for value in self.evaluate(joined, x))])
+        return [flat[stop - size : stop] for size, stop in zip(sizes, accumulate(sizes))]
+
+    @cached_property
+    def _conditions(self) -> tuple[list[int], list[cp.Expression]]:
+        sides = [side for c in self.model.conditions for side in (c.value, c.other) if side is not None]
+        return [math.prod(side.shape) for side in sides], end_to_end(
+            sides, self.layout, self._extractor.survey
+        )
 
     def values(self, x: Vector) -> dict[cp.Variable, Vector]:
         return {variable: self.layout.unpack(variable, x) for variable in self.model.variables}

@@ -16,12 +16,14 @@ from ..compiler.compiled import Compiled
 from ..compiler.model import Condition
 from ..expressions.bounds import Bounds
 from ..expressions.cvxpy_internals import dense_value, save_value, values_kept
+from ..expressions.deadline import check_deadline
 from ..expressions.errors import ModelError
 from ..expressions.given_values import Multiplier
 from ..expressions.printing import label
 from ..expressions.selections import selected
 from ..expressions.walking import subexpressions, variables_of
 from .fitted_points import natural_move, with_fitted_multipliers
+from .garbage import collection_paused
 from .marginal_costs import marginal_costs
 from .report_table import Block, Report
 
@@ -31,7 +33,9 @@ _KINK = "a nonsmooth term"  # the name of the rows that stand for one
 @np.errstate(all="ignore")
 def report_at(compiled: Compiled, start: Start) -> Report:
     """Multipliers that `start` lacks are estimated."""
-    return Report(list(_Point(compiled, with_fitted_multipliers(compiled, start)).blocks()))
+    start = with_fitted_multipliers(compiled, start)
+    with collection_paused():
+        return Report(list(_Point(compiled, start).blocks()))
 
 
 def _flat(value: Any) -> Vector:
@@ -55,9 +59,9 @@ class _Point:
 
     def blocks(self) -> Iterator[Block]:
         model = self._model
-        sides = [side for c in model.conditions for side in (c.value, c.other) if side is not None]
-        values = map(_flat, self._compiled.evaluate(sides, self._start.x))
+        values = iter(self._compiled.condition_values(self._start.x))
         for condition in model.conditions:
+            check_deadline()
             yield self._condition(condition, next(values), None if condition.other is None else next(values))
         if chosen := [variable for variable in model.variables if variable not in model.set_by_conditions]:
             yield from self._optimality(chosen)

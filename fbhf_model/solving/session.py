@@ -26,6 +26,7 @@ from ..compiler.compiled import Compiled
 from ..compiler.model import Model
 from ..compiler.operator.verdicts import Verdict
 from ..expressions.cvxpy_internals import SolverStats, save_dual, save_value, stored_value
+from ..expressions.deadline import CompiledTooLong, compiling_until
 from ..expressions.errors import NotMonotoneError
 from .condition_values import report_at, resting_point
 from .diagnosis import SEE_REPORT, blames_only_constraints, diagnosis
@@ -110,7 +111,12 @@ class Session:
         else:
             no_solution = self.model.no_solution
         if outcome.status != OPTIMAL:
-            self._explain_failure(compiled, outcome, may_refuse, no_solution)
+            ran_out = outcome.status == USER_LIMIT and not outcome.gave_up
+            try:
+                with compiling_until(started + options.time_limit if ran_out else math.inf):
+                    self._explain_failure(compiled, outcome, may_refuse, no_solution)
+            except CompiledTooLong:  # there is no time left to find the worst conditions
+                warn_if_inaccurate(replace(outcome, warning=f"{outcome.warning or ''} {SEE_REPORT}".strip()))
         elif outcome.warning:
             warn(outcome.warning)
         with np.errstate(all="ignore"):

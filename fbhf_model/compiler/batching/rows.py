@@ -1,6 +1,7 @@
 """An operator's rows, with the small ones joined into one."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import cvxpy as cp
 
@@ -47,3 +48,17 @@ class BatchedRows:
     def as_written(self, node: cp.Expression) -> list[cp.Expression] | None:
         """The user's expressions for which a new node stands."""
         return self._written.get(id(node))
+
+
+def end_to_end(expressions: Sequence[cp.Expression], layout: Layout, survey: Survey) -> list[cp.Expression]:
+    """Expressions with the same entries in the same order. Each run of small ones is joined, if that pays."""
+    if len(expressions) < FEWEST_BATCHED:
+        return list(expressions)
+    reader, runs = GraphReader(layout, survey), list[Operand]()
+    for listed, run in groupby(map(reader.read, expressions), lambda operand: isinstance(operand, Listed)):
+        if listed:
+            entries = [entry for operand in run if isinstance(operand, Listed) for entry in operand.entries]
+            runs.append(Listed(entries, (len(entries),)))
+        else:
+            runs += run
+    return Batches(reader.graph, runs).outputs

@@ -9,6 +9,7 @@ import fbhf_model as fm
 from fbhf_model.compiler.batching import rows
 from fbhf_model.compiler.compiled import Compiled
 from fbhf_model.compiler.operator import jacobian_plan, tape, tape_builder
+from fbhf_model.expressions import deadline
 from fbhf_model.expressions.node_values import NodeValues
 
 
@@ -183,3 +184,26 @@ def test_a_nest_within_the_limit_is_not_made_too_deep(always):
     for _ in range(140):
         expected = np.sin(expected + 0.1)
     assert_allclose(form.operator(np.array([0.3, 0.1])), [expected, 0.1])
+
+
+def test_a_report_gives_each_condition_its_own_value(always):
+    rng = np.random.default_rng(0)
+    x = [
+        cp.Variable(shape, nonneg=True, value=rng.uniform(1, 2, shape))
+        for shape in [(), (2, 2), (40,), (), (3,)]
+    ]
+    slacks = {f"c{k}": cp.log(v) * x[0] - cp.sum(x[k - 1]) for k, v in enumerate(x)}
+    problem = fm.ComplementarityProblem({name: fm.perp(slacks[name] >= 0, v) for name, v in zip(slacks, x)})
+    found = {row.name: row.value for row in fm.report(problem).rows}
+    for name, slack in slacks.items():
+        for at in np.ndindex(slack.shape):
+            assert found[f"{name}{list(at) or ''}"] == pytest.approx(slack.value[at])
+
+
+def test_the_worst_conditions_are_not_sought_past_the_time_limit(monkeypatch):
+    problem, _ = markets(5, scalar=True)
+    fm.explain(problem)
+    monkeypatch.setattr(deadline, "_GRACE", -1.0)
+    with pytest.warns(UserWarning, match=r"time limit was reached. The residual is \S+ fm.report"):
+        problem.solve(time_limit=0)
+    assert problem.status == "user_limit" and len(fm.report(problem).rows) == 10
