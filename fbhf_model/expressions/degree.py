@@ -1,11 +1,12 @@
 """Each expression's degree as a polynomial: 0 for a constant, 1 if it is affine, and inf if it has none."""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Any
 
 import cvxpy as cp
 
+from .combination import Combination
 from .cvxpy_internals import KEEPS_HIDDEN_ARGUMENTS, Atom, atoms, children
 from .errors import ModelError
 from .exponents import exponent
@@ -59,8 +60,11 @@ class Survey:
     Asking about a tree deeper than `MAX_DEPTH` raises `ModelError`.
     """
 
-    def __init__(self, variables: Container[cp.Variable] | None = None) -> None:
-        self._variables = variables
+    def __init__(
+        self, variables: Container[cp.Variable] | None = None, is_foreign: Callable[[Any], bool] | None = None
+    ) -> None:
+        """It does not look into a node that `is_foreign`, which must hold none of `variables`."""
+        self._variables, self._is_foreign = variables, is_foreign
         self.leaves: list[Any] = []
         self.holders: list[Any] = []
         """Nodes that may keep parameters outside their arguments."""
@@ -71,18 +75,34 @@ class Survey:
     def degree(self, root: Any) -> float:
         facts = self._facts
         if id(root) not in facts:
-            for node in postorder(root, facts):
-                below = [facts[id(child)] for child in children(node)]
-                depth = 1 + max([fact[1] for fact in below]) if below else 0
+            is_foreign = self._is_foreign
+            for node in postorder(root, facts, children if is_foreign is None else self._own_children):
+                if is_foreign is not None and is_foreign(node):
+                    facts[id(node)] = (0, 0, node)
+                    continue
+                kind, depth, degrees = type(node), -1, []
+                for child in children(node):
+                    degree, below, _ = facts[id(child)]
+                    degrees.append(degree)
+                    depth = below if below > depth else depth
+                depth += kind is not Combination  # the compiler's own nodes do not count against the user
                 if depth > MAX_DEPTH:
                     raise ModelError(TOO_DEEP)
-                self.kinds.add(type(node))
-                if type(node) in KEEPS_HIDDEN_ARGUMENTS:
+                self.kinds.add(kind)
+                if kind in KEEPS_HIDDEN_ARGUMENTS:
                     self.holders.append(node)
-                if not below:
+                if not degrees:
                     self.leaves.append(node)
-                facts[id(node)] = (self._own_degree(node, [fact[0] for fact in below]), depth, node)
+                facts[id(node)] = (0 if kind is cp.Constant else self._own_degree(node, degrees), depth, node)
         return facts[id(root)][0]
+
+    def _own_children(self, node: Any) -> list[Any]:
+        return [] if self._is_foreign and self._is_foreign(node) else children(node)
+
+    @property
+    def count(self) -> int:
+        """Of the nodes met so far."""
+        return len(self._facts)
 
     def _own_degree(self, node: Any, below: list[float]) -> float:
         if self._variables is not None and isinstance(node, Given):

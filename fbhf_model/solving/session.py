@@ -26,11 +26,13 @@ from ..compiler.compiled import Compiled
 from ..compiler.model import Model
 from ..compiler.operator.verdicts import Verdict
 from ..expressions.cvxpy_internals import SolverStats, save_dual, save_value, stored_value
+from ..expressions.deadline import CompiledTooLong, compiling_until
 from ..expressions.errors import NotMonotoneError
 from .condition_values import report_at, resting_point
 from .diagnosis import SEE_REPORT, blames_only_constraints, diagnosis
 from .explanation import explanation_of
 from .fitted_points import closest_point, completed_start
+from .garbage import collection_paused
 from .messages import breakdown_as_solver_error, solver_stats, warn, warn_if_inaccurate, with_time_left
 from .poles import poles_of, warn_if_past_a_pole
 from .report_table import Report
@@ -61,7 +63,8 @@ class Session:
                 self._compiled = None  # an exception leaves it half refreshed
                 compiled = compiled if compiled.refresh(changes) else None
             if compiled is None:
-                compiled, self.solver = Compiled(self.model), Solver()
+                with collection_paused():
+                    compiled, self.solver = Compiled(self.model), Solver()
                 self._last, self._nearest_miss, self._poles = None, None, poles_of(compiled)
         self._compiled = compiled
         return compiled
@@ -108,7 +111,12 @@ class Session:
         else:
             no_solution = self.model.no_solution
         if outcome.status != OPTIMAL:
-            self._explain_failure(compiled, outcome, may_refuse, no_solution)
+            ran_out = outcome.status == USER_LIMIT and not outcome.gave_up
+            try:
+                with compiling_until(started + options.time_limit if ran_out else math.inf):
+                    self._explain_failure(compiled, outcome, may_refuse, no_solution)
+            except CompiledTooLong:  # there is no time left to find the worst conditions
+                warn_if_inaccurate(replace(outcome, warning=f"{outcome.warning or ''} {SEE_REPORT}".strip()))
         elif outcome.warning:
             warn(outcome.warning)
         with np.errstate(all="ignore"):

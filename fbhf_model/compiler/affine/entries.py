@@ -21,7 +21,7 @@ from .rounding import carried, group_sums, sparse_sums, without_noise
 _SOURCE_BITS = 32
 FIRST_SOURCE = 1 << _SOURCE_BITS
 _SMALL = 4096  # entries; below this, structure saves nothing
-_MOST_CHAINS = 24  # each costs a pass over all rows, so further small ones are multiplied out
+_MOST_CHAINS = 24  # each costs a pass over all rows, so further small ones are joined or multiplied out
 _MERGE_FROM = 8  # triplets a row in a sum, from which repeats are worth a sort
 _MOST_COPIES = 4  # triplets for each row and entry; a matrix or a broadcast with more stays a product
 _MOST_FILL = 2  # a product is multiplied out only if it grows by less than this
@@ -49,7 +49,7 @@ class Entries:
     `sizes` are those of the sums that gave the values, or None if there were none.
     """
 
-    __slots__ = ("_by_row", "_rows", "_sizes", "columns", "count", "sources", "values")
+    __slots__ = ("_by_row", "_rows", "_shared", "_sizes", "columns", "count", "sources", "values")
 
     def __init__(
         self,
@@ -63,6 +63,7 @@ class Entries:
         self.count, self._rows, self.columns, self.values = count, rows, columns, values
         self.sources, self._sizes = sources, sizes
         self._by_row: tuple[Indices, Indices] | None = None
+        self._shared: Entries | None = None
 
     @staticmethod
     def zero(count: int) -> "Entries":
@@ -119,7 +120,9 @@ class Entries:
         first = starts[rows]
         lengths = starts[rows + 1] - first
         if may_factor and lengths.sum() > max(_SMALL, _MOST_COPIES * (rows.size + self.values.size)):
-            return self.through(Sparse(sp.eye_array(self.count, format="csr"))).take(rows)
+            if self._shared is None:  # a copy is its argument, so that there is no cycle to collect
+                self._shared = self.where(slice(None)).through(Sparse(sp.eye_array(self.count, format="csr")))
+            return self._shared.take(rows)
         owners = np.repeat(np.arange(rows.size), lengths)
         picked = order[np.arange(owners.size) + (first + lengths - lengths.cumsum())[owners]]
         return self._picked(picked, rows.size, owners)
@@ -249,6 +252,7 @@ class Entries:
         sizes = sorted(source.factor.entries for source in self.sources.values())
         smallest = sizes[-_MOST_CHAINS - 1] if len(sizes) > _MOST_CHAINS else -1
         chains, plain = [], [Entries.zero(self.count)]
+        lefts, rights = [], []
         for group in groups:
             part = self._picked(group, self.count, rows[group])
             part.columns, part.sources = part.columns & (FIRST_SOURCE - 1), _NO_SOURCES
@@ -259,9 +263,16 @@ class Entries:
             inner = source.map(width)
             if source.factor.entries > smallest or not inner.explicit:
                 chains.append(LinearMap.of(part._matrix(inner.shape[0])) @ inner)
+            elif inner.is_sparse and _fills(part, inner.tosparse()):
+                lefts.append(part._matrix(inner.shape[0]))
+                rights.append(inner.tosparse())
             else:
                 explicit = Entries.of(inner.tosparse()).take(part.columns, False)
                 plain.append(explicit.scaled(part.values).summed(part.rows, self.count))
+        if lefts:  # side by side, they are one product
+            chains.append(
+                LinearMap.of(sp.hstack(lefts, format="csr")) @ LinearMap.of(sp.vstack(rights, format="csr"))
+            )
         rest = _gathered(plain, self.count, np.concatenate([part.rows for part in plain]))
         return LinearMap.sum([rest.as_written(width), *chains])
 
@@ -279,6 +290,10 @@ def _gathered(parts: Sequence[Entries], count: int, rows: Indices | None) -> Ent
     sized = any(part._sizes is not None for part in parts)
     sizes = np.concatenate([part.sizes for part in parts]) if sized else None
     return Entries(count, rows, columns, values, sources, sizes)
+
+
+def _fills(left: Entries, right: sp.csr_array) -> bool:
+    return np.diff(right.indptr)[left.columns].sum() > _MOST_FILL * (left.values.size + right.nnz)
 
 
 def _rank_one(matrix: Vector) -> tuple[Vector, Vector] | None:

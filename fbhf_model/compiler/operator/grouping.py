@@ -9,17 +9,18 @@ import cvxpy as cp
 
 from ...expressions.atoms import Gradient
 from ...expressions.bounds import Bounds
-from ...expressions.curvature import curvature
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
 from ...expressions.given_values import givens_of
 from ...expressions.printing import name_of
 from ...expressions.summands import split
-from ...expressions.walking import variables_of
+from ...expressions.viewpoints import viewpoint
+from ...expressions.walking import postorder
 from .tape_builder import Shapes
 from .verdicts import Proof
 
 _MOST_APART = 6  # more pieces of one kind than this are joined, so that long sums cost linear time
+_MOST_SPLIT = 100  # rows; more are left whole, as only the names in `explain` would gain
 _MOST_NAMED, _LABEL_WIDTH = 3, 100
 
 
@@ -53,8 +54,14 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
     plain = []
     # Many affine summands are joined again, so taking them apart would only cost time.
     least_degree = 2 if len(rows) > _MOST_APART else 1
+    has_gradients = Gradient in shapes.survey.kinds
     for operator, target in rows:
-        for summand in _summands(operator, target, shapes, least_degree) if target.size else ():
+        if 0 in target.shape:
+            continue
+        if len(rows) > _MOST_SPLIT and not (has_gradients and _adds_a_gradient(operator)):
+            plain.append(Summand(operator, target, operator, 1, ()))
+            continue
+        for summand in _summands(operator, target, shapes, least_degree):
             if isinstance(summand.core, Gradient) and summand.core.variable is target:
                 by_function[shapes.number(summand.core.function)].append(summand)
             else:
@@ -79,6 +86,13 @@ def pieces_of(rows: Sequence[tuple[Any, Any]], shapes: Shapes, bounds: Bounds) -
         apart = len(groups) <= _MOST_APART and (affine or rule)
         pieces += [Piece(group, rule) for group in (groups if apart else [[s for g in groups for s in g]])]
     return pieces
+
+
+def _adds_a_gradient(root: cp.Expression) -> bool:
+    """Whether one may be among its summands."""
+    kinds = atoms.AddExpression, atoms.NegExpression, cp.multiply, atoms.DivExpression
+    nodes = postorder(root, below=lambda node: node.args if isinstance(node, kinds) else ())
+    return any(isinstance(node, Gradient) for node in nodes)
 
 
 def _summands(
@@ -120,11 +134,12 @@ def _gradient_rule(summands: list[Summand], bounds: Bounds) -> Proof | None:
     """For gradients of one function. Every variable's must be there once, with one weight up to its sign."""
     function = summands[0].core.function
     signs = {summand.target: summand.sign for summand in summands}
-    complete = len(signs) == len(summands) and all(variable in signs for variable in variables_of(function))
+    variables = (node for node in postorder(function) if isinstance(node, cp.Variable))
+    complete = len(signs) == len(summands) and all(variable in signs for variable in variables)
     if not complete or givens_of(function) or len({summand.factors for summand in summands}) > 1:
         return None
     for sign in set(signs.values()):
-        found = curvature(function, {v for v in signs if signs[v] == sign}, bounds, on_domain=False)
+        found = viewpoint({v for v in signs if signs[v] == sign}, bounds).curvature(function, on_domain=False)
         if not (found.convex if sign > 0 else found.concave):
             return None
     return Proof.CONVEX if len(set(signs.values())) == 1 else Proof.CONVEX_CONCAVE

@@ -18,13 +18,14 @@ from ...expressions.walking import subexpressions, variables_of
 from ..affine.layout import Layout
 from ..model import Model
 from ..monotonicity.region import Region
-from ..monotonicity.semidefinite import decide
-from ..monotonicity.subspace import Mask, Subspace
+from ..monotonicity.semidefinite import Decision, decide
+from ..monotonicity.subspace import Mask, Subspace, Substitution
 from .affine_part import AffinePart, Matrix, joined
 from .nonlinear_terms import Assessed
 from .verdicts import Proof, Role, Verdict
 
 _WEAKEST_LAST = tuple(Verdict)
+_FEW_ENTRIES = 200  # up to which a dense projector costs little, and it is the better conditioned
 _MOST_PLAYERS = 300  # whose own blocks are judged one by one
 
 
@@ -66,6 +67,8 @@ class Judgement:
     """What projecting the operator adds to its offset."""
     correction: LinearMap | None = None
     """From x to what the projection took from the equalities' multipliers."""
+    is_final: bool = True
+    """False if the equalities have still to be considered."""
 
     def add_matrices(self, matrices: Sequence[Matrix], part: Role, reason: str) -> None:
         for matrix in matrices:
@@ -104,11 +107,22 @@ def _term_constant(term: Term) -> float | None:
     return None if lipschitz is None else lipschitz * norm(term.left) * norm(term.inner)
 
 
+def _within(E: LinearMap, free: Mask, matrix: LinearMap) -> tuple[Subspace, Decision]:
+    """The verdict within the equalities, and the cheapest subspace that gives it."""
+    subspace = Subspace(E, free)
+    if free.size > _FEW_ENTRIES and not subspace.has_orthogonal_rows:
+        larger = Substitution(E, free)
+        if larger.inverse.chains and larger.decide(matrix).proved:
+            return larger, Decision(True)
+    return subspace, subspace.decide(matrix)
+
+
 class Judge:
     """A term goes to A1 only if what stays in A2 is still proved or declared monotone."""
 
-    def __init__(self, model: Model, layout: Layout, region: Region) -> None:
-        self._model, self._layout, self._region = model, layout, region
+    def __init__(self, model: Model, layout: Layout, region: Region, projects: bool) -> None:
+        """Unless it `projects`, it stops short of judging a matrix within the equalities, which is costly."""
+        self._model, self._layout, self._region, self._projects = model, layout, region, projects
 
     def __call__(self, affine: AffinePart, parts: list[Assessed], sealed: list[Sealed]) -> Judgement:
         size = self._layout.size
@@ -167,12 +181,26 @@ class Judge:
     def _judge_within_constraints(self, affine: AffinePart, parts: list[Assessed], result: Judgement) -> str:
         """For a matrix that is not proved monotone on the whole space. Gives the reason for the verdict."""
         (lower, upper), equalities, matrix = self._region.box(), self._region.equalities, affine.whole
-        free, E = lower != upper, None if equalities is None else equalities.map
-        subspace, decision = Subspace(E, free), affine.decision
-        if E is not None or not free.all():
-            decision = subspace.decide(matrix)
+        free, decision = lower != upper, affine.decision
+        if equalities is not None and not equalities.map.magnitudes(1.0 * free).any():
+            equalities = None  # they only fix entries
+        E = None if equalities is None else equalities.map
+        subspace = Subspace(E, free)
+        if not free.all():
+            decision = affine.decision_on(free)
+            if decision.proved:  # no iterate moves a fixed entry, so there is nothing to project
+                return "monotone in the entries that are not fixed"
+        if E is not None and not self._projects:
+            result.weaken(Verdict.UNVERIFIED)
+            result.is_final = False
+            return ""
+        if E is not None:
+            subspace, decision = _within(E, free, matrix)
         if decision.direction is None:
-            if equalities is not None and (decision.proved or affine.decision.direction is not None):
+            proves = decision.proved and all(part.verdict is not Verdict.UNVERIFIED for part in parts)
+            may_help = decision.proved or affine.decision.direction is not None
+            # A projector that is only applied rules out factorisations, a price worth paying only for a proof.
+            if equalities is not None and (proves or (may_help and subspace.is_explicit)):
                 # With multipliers the iterates leave the equalities, so the operator must not notice.
                 result.linear = subspace.projected(matrix)
                 result.shift = -(subspace.projector.T @ (matrix @ (subspace.inverse @ equalities.offset)))

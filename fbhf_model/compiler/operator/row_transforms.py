@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.runtime.arrays import Indices, Vector
 
+from ...expressions.deadline import check_deadline
 from ...expressions.walking import variables_of
 from ..affine.layout import Layout
 from ..model import Model
@@ -50,35 +51,47 @@ class RowTransform:
         return f"The compiler {', and '.join(done)}."
 
 
+Signed = tuple[RowTransform, sp.csr_array | None]
+"""An order of the rows with its best signs, and the Jacobian that they give if it can be had."""
+
+
 class RowTransforms:
     """`jacobian` is taken at one typical point. `equations` are blocks of rows that must vanish."""
 
     def __init__(self, jacobian: LinearMap, equations: list[Indices], fixed: np.ndarray) -> None:
         self._jacobian, self._blocks, self._fixed = jacobian, equations, fixed
         self._equations = np.concatenate([np.zeros(0, np.intp), *equations])
+        self._found: list[Signed] = []
+        self._search = self._signed_orders()
 
-    @cached_property
-    def _signed(self) -> list[tuple[RowTransform, sp.csr_array | None]]:
-        """Each order of the rows with its best signs, and the Jacobian that they give if it can be had."""
+    def _signed(self) -> Iterator[Signed]:
+        """Each is worked out when it is first wanted, since the written order usually does."""
+        yield from self._found
+        for signed in self._search:
+            self._found.append(signed)
+            yield signed
+
+    def _signed_orders(self) -> Iterator[Signed]:
         jacobian, size = self._jacobian, self._fixed.size
         affordable = _MOST_ENTRIES + _MOST_FILL * jacobian.work * jacobian.is_sparse
         if not jacobian.explicit or jacobian.entries > affordable:
             blocks = self._blocks if len(self._blocks) <= _MOST_BLOCKS else [self._equations]
             signs = signs_by_products(jacobian, blocks) if blocks else np.ones(size)
-            return [(RowTransform(np.arange(size), signs), None)]
+            yield RowTransform(np.arange(size), signs), None
+            return
         free = sp.diags_array(1.0 * ~self._fixed)
-        matrix, found = sp.csr_array(free @ jacobian.tosparse() @ free), []
+        matrix = sp.csr_array(free @ jacobian.tosparse() @ free)
         for order in row_orders(matrix, self._equations):
-            signs = signs_by_entries(matrix[order], self._equations)
-            found.append((RowTransform(order, signs), sp.csr_array(sp.diags_array(signs) @ matrix[order])))
-        return found
+            check_deadline()
+            signs = signs_by_entries(ordered := matrix[order], self._equations)
+            yield RowTransform(order, signs), sp.csr_array(sp.diags_array(signs) @ ordered)
 
     def promising(self, groups: Indices) -> Iterator[RowTransform]:
         """Those that may make the operator monotone, the simplest first."""
-        for transform, matrix in self._signed:
+        for transform, matrix in self._signed():
             if _changes(transform) and (matrix is None or has_monotone_pairs(matrix)):
                 yield transform
-        for transform, matrix in self._signed if np.ptp(groups) else ():
+        for transform, matrix in self._signed() if np.ptp(groups) else ():
             for scales in () if matrix is None else promising_scales(matrix, groups):
                 yield RowTransform(transform.order, transform.factors * scales)
 
@@ -86,11 +99,15 @@ class RowTransforms:
         """If none does: signs, in the first order whose pattern is the most symmetric, as optimality conditions' is."""
         if not self._blocks:
             return None
-        best, matrix = max(
-            self._signed, key=lambda pair: 0 if pair[1] is None else (pair[1] * pair[1].T).count_nonzero()
-        )
-        if matrix is not None:
-            best = RowTransform(best.order, best.factors * signs_by_multipliers(matrix, self._equations))
+        tried = []
+        for best, matrix in self._signed():
+            if matrix is None:
+                return best if _changes(best) else None
+            tried.append((best, matrix))
+            if (matrix.diagonal()[self._equations] != 0)[~self._fixed[self._equations]].all():
+                break  # each equation holds its own entry, so another matching is not worth its time
+        best, matrix = max(tried, key=lambda pair: (pair[1] * pair[1].T).count_nonzero())
+        best = RowTransform(best.order, best.factors * signs_by_multipliers(matrix, self._equations))
         return best if _changes(best) else None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from ...expressions.atoms import Pointwise
 from ...expressions.building import spread
 from ...expressions.cvxpy_internals import atoms
 from ...expressions.degree import Survey
@@ -16,7 +17,8 @@ from ...expressions.walking import rule_finder, subexpressions
 from ..affine.layout import Layout
 from .affine_data import Kept, Reader, Reading
 from .operations import Elementwise, Numeric, Operation
-from .tape import Argument, Step, Tape
+from .steps import Argument, Step
+from .tape import Tape
 from .tape_rules import ELEMENTWISE_RULES, RULES
 
 _rule = rule_finder(RULES)
@@ -53,7 +55,8 @@ class Shapes:
     def pattern(self, root: cp.Expression) -> tuple[Any, ...]:
         """The nonlinear atoms under `root`. Expressions with one pattern compile to the same steps."""
         nodes = subexpressions([root], lambda node: not self.survey.is_affine(node))
-        return tuple(type(node) for node in nodes if not self.survey.is_affine(node))
+        curved = (node for node in nodes if not self.survey.is_affine(node))
+        return tuple(node.data[0] if type(node) is Pointwise else type(node) for node in curved)
 
 
 class Program:

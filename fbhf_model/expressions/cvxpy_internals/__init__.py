@@ -21,6 +21,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise as Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
@@ -59,6 +60,11 @@ def children(node: Any) -> list[Any]:
     if kind is PartialProblem:
         return [node.args[0].objective.expr, *node.args[0].constraints]
     return [node.expr] if kind in _COMPARISONS else node.args
+
+
+def is_plain_atom(node: Any) -> bool:
+    """Whether its value follows from those of its `args` alone."""
+    return isinstance(node, Atom) and type(node) not in (cp.perspective, SuppFuncAtom)
 
 
 KEEPS_HIDDEN_ARGUMENTS = frozenset(
