@@ -119,6 +119,16 @@ EVERY = [
 ]
 
 
+def coulomb_friction(M, q, mu, **_):
+    """Contacts with velocities M r + q, whose impulses r lie in friction cones, in De Saxcé's form."""
+    normal, tangent = cp.Variable(mu.size), cp.Variable((mu.size, q.size // mu.size - 1))
+    impulses = cp.vec(cp.hstack([normal[:, None], tangent]), order="C")
+    velocity = cp.reshape(M @ impulses + q, (mu.size, -1), order="C")
+    parting = velocity[:, 0] + cp.multiply(mu, cp.norm(velocity[:, 1:], axis=1))
+    cones = cp.norm(tangent, axis=1) <= cp.multiply(mu, normal)
+    return fm.VariationalInequality([parting, velocity[:, 1:]], [normal, tangent], cones)
+
+
 def put(values):
     for variable, value in values.items():
         variable.value = np.array(value, dtype=float)

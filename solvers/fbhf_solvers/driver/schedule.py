@@ -104,8 +104,8 @@ MAIN = (
 SEARCH = (
     Row(SemismoothNewton, (auto,), turns=math.inf),
     Row(Lemke, (auto,), turns=6),
-    Row(InteriorNewton, (auto,), turns=math.inf),
-    Row(ProximalNewton, (auto,), turns=4),
+    Row(InteriorNewton, (auto,), turns=6),
+    Row(ProximalNewton, (auto,), turns=6),
     Row(Restarts, (auto,)),
     Row(ProximalSteps),
 )

@@ -65,3 +65,10 @@ def test_no_player_of_a_random_bimatrix_game_gains_by_deviating(seed, size):
     x, y = x.value, y.value
     assert (x.sum(), y.sum()) == pytest.approx((1, 1), abs=1e-5)
     assert max((A @ y).max() - x @ A @ y, (x @ B).max() - x @ B @ y) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["FrictionContactProblem00374", "FrictionContactProblem00071", "Rover4396"])
+def test_coulomb_friction_with_velocities_that_are_only_rounding(name, data):
+    problem = published.coulomb_friction(**np.load(data / "lcp" / f"fc_{name}.npz"))
+    problem.solve(max_iters=2000)
+    assert problem.status == "optimal" and fm.report(problem).rows[0].residual < 1e-4

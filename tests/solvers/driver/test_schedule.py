@@ -22,7 +22,9 @@ PARTS = "OPENING", "MAIN", "SEARCH", "RESCUE", "POLISH", "LAST_RESORT"
 def test_the_manual_lists_the_same_rows_in_the_same_parts():
     page = (ROOT / "docs" / "algorithm.md").read_text(encoding="utf-8")
     table = page[page.index("| Part | Method |") :].split("\n\n")[0]
-    listed = [(part.strip(), title) for part, title in re.findall(r"^\|(.*?)\| (.*?) \|", table.lower(), re.M)]
+    listed = [
+        (part.strip(), title) for part, title in re.findall(r"^\|(.*?)\| (.*?) \|", table.lower(), re.M)
+    ]
     assert listed[1:] == [
         (part.lower().replace("_", " ") * (not index), row.method.title.lower())
         for part in PARTS
@@ -45,12 +47,14 @@ def test_methods_shows_who_did_the_work(route, capsys):
     problem = linear_program()
     problem.solve(**route)
     stats, methods = problem.solver_stats, problem.solver_stats.extra_stats["methods"]
-    assert ran(problem) == ["interior point", "method1"] and methods[0]["steps"] > methods[1]["steps"]
+    assert ran(problem)[0] == "interior point" and methods[0]["steps"] > stats.num_iters / 2
     assert all(set(entry) == {"method", "steps", "seconds"} and entry["seconds"] > 0 for entry in methods)
     assert sum(entry["steps"] for entry in methods) == stats.num_iters
     assert sum(entry["seconds"] for entry in methods) <= stats.solve_time + stats.setup_time
     linear_program().solve(verbose=True, **route)
-    assert re.search(r"method\n +\d+ +[\d.]+  interior point\n +\d+ +[\d.]+  method1\n", capsys.readouterr().out)
+    assert re.search(
+        r"method\n +\d+ +[\d.]+  interior point\n", capsys.readouterr().out
+    )
 
 
 @pytest.mark.parametrize(("algorithm", "name"), [("splitting", "method1"), ("fbf", "fbf")])

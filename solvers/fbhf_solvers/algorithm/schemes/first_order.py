@@ -8,7 +8,6 @@ from ...linear.norms import norm
 from ...problem.form import Candidate
 from ...problem.scaling import balance_sums
 from ...problem.workspace import Workspace
-from ...runtime.arrays import Vector
 from ..accelerators.anderson import Anderson
 from ..accelerators.choice import Choice
 from ..accelerators.restarts import Rounds, pull_to_anchor
@@ -35,9 +34,8 @@ _ADAPT_EVERY, _ADAPT_FACTOR = 5, 2.0  # α grows seldom, since Anderson's memory
 class _Metric:
     """Scales for the steps, and the sizes of the operator's parts under them."""
 
-    def __init__(self, work: Workspace, x: Vector | None = None) -> None:
-        problem = work.problem
-        scaling = work.scaling if x is None else work.scaling_at(x)
+    def __init__(self, work: Workspace) -> None:
+        problem, scaling = work.problem, work.scaling
         primal, dual = (
             balance_sums(scaling, problem.K, work.g, work.h) if work.m else (scaling.primal, scaling.dual)
         )
@@ -65,18 +63,11 @@ class FirstOrder(Scheme):
     """
 
     def __init__(
-        self,
-        work: Workspace,
-        log: Tally,
-        start: Candidate,
-        weight: float,
-        extrapolate: bool | None = None,
-        again: bool = False,
+        self, work: Workspace, log: Tally, start: Candidate, weight: float, extrapolate: bool | None = None
     ) -> None:
-        """`weight` is the operator's size over the unknowns'. With `again`, the metric is made at this start."""
+        """`weight` is the operator's size over the unknowns'."""
         super().__init__(work, log)
-        options, renew = log.options, again and work.nonlinear
-        self._metric = _Metric(work, start.x) if renew else work.kept("metric", lambda: _Metric(work))
+        options, self._metric = log.options, work.kept("metric", lambda: _Metric(work))
         self._dual_side = np.arange(work.n + work.m) >= work.n
         self._triangular = triangular.applies(work) and not (options.alpha or options.delta_bar)
         if self._triangular and not work.m:

@@ -19,7 +19,7 @@ class CheapSteps(Iterating):
         """The two special schemes have no proof, so they get one try, and only with our own step sizes."""
         work, log, best, weight = self.work, self.log, self.monitor.best, self.monitor.sizes.weight
         if self.attempt.round:
-            return FirstOrder(work, log, best, weight, again=True)
+            return FirstOrder(work, log, best, weight)
         if not (log.options.alpha or log.options.delta_bar):
             if inertial.applies(work) and not log.options.relaxation:
                 return inertial.Inertial(work, log, best)

@@ -25,7 +25,6 @@ STAGE = Stage("working sets")
 _FALL = 0.1  # of its first residual, to which a set is solved that is not the last
 _MARGIN = 0.1  # of the tolerance, to which the last set is solved; and again each time the whole test fails
 _MOST_FAILURES = 3
-_NEARER = 0.1  # of the first violation: with more left, the point is no better a start for the whole
 _ROUND_SECONDS = 3e-3  # for making a restricted problem and its tests
 _FEWEST_ROUNDS = 3  # that the allowance must cover at the start
 # In seconds and steps of the whole problem: a set that takes longer is no easier than the whole.
@@ -69,8 +68,6 @@ class WorkingSets(Method):
         yield from self.rounds(lambda: sets.outlook.allowance(surveys) - self.spent)
         if monitor.residual == math.inf:
             monitor.check(attempt.first)
-        if sets.part and not self.failures and surveys[-1].violation < _NEARER * surveys[0].violation:
-            monitor.check(sets.candidate())
 
     def rounds(self, seconds_left: Callable[[], float]) -> Iterator[None]:
         """Solves set after set, while the estimated seconds that are left cover one."""

@@ -32,6 +32,7 @@ _FALL, _FINAL_ORDER, _STEEPEST_FALL = (
 _SETTLED_STEPS = 2  # full steps in a row with no proximal term, after which μ falls whatever the units
 _JAMMED_STEPS, _JAMMED_LENGTH = 5, 0.1  # so many steps in a row that sum to this are going nowhere
 _HALVINGS, _MOST_GROWTH = 30, 10.0  # a step is halved if the residual grows by more. To make it fall would jam
+_SYMMETRIC = 1e-10  # of the largest entry: an asymmetry that is only rounding
 _MOST_ENTRIES = 2e7  # of a Jacobian that is written out to find the multipliers
 
 
@@ -63,19 +64,26 @@ class GuardedPath(InteriorIterate):
         self.s[bounds], self.lam = distances, self._force * eq.centre
         self.lam[: eq.sides] = self._aim / self.s[: eq.sides]
         self.lam[bounds] = np.maximum(self.lam[bounds], eq.sign[bounds] * value[eq.entry[bounds]])
-        self._multipliers_in_x, self._convex = self._read_roles()
+        self._multipliers_in_x, self._counts = self._read_roles()
         self._measure()
 
     def _read_roles(self) -> tuple[Mask, bool]:
-        """The multipliers among x, and whether no cost is seen to be concave, at a point where nothing vanishes."""
+        """Finds the multipliers among x, and whether to count the turned pivots, at a point where nothing vanishes.
+
+        The count is exact if the players have a potential. Otherwise it also rejects good steps, so it is used only
+        if a cost is seen to be concave.
+        """
         eq, n = self.equations, self.work.n
         nudged = np.clip(self.x + probe_generator().uniform(0.2, 0.4, n), eq.lower[:n], eq.upper[:n])
         jacobian = self._jacobian(nudged)
         if not jacobian.explicit or jacobian.entries > _MOST_ENTRIES:
-            return np.zeros(n, bool), True
+            return np.zeros(n, bool), False
         in_rows = self.work.problem.K.T.magnitudes(np.ones(self.work.m)) > 0
         matrix = jacobian.tosparse()
-        return multiplier_entries(matrix, in_rows), not (matrix.diagonal() < 0).any()
+        multipliers = multiplier_entries(matrix, in_rows)
+        players = matrix[np.flatnonzero(~multipliers)][:, np.flatnonzero(~multipliers)]
+        has_potential = peak((players - players.T).data) <= _SYMMETRIC * peak(players.data)
+        return multipliers, has_potential or bool((matrix.diagonal() < 0).any())
 
     def advance(self) -> bool:
         self._lower_aim()
@@ -132,7 +140,7 @@ class GuardedPath(InteriorIterate):
     def _pivots_are_right(self, jacobian: LinearMap, weight: float) -> bool:
         """Factorises. An odd number of turned pivots is wrong.
 
-        If a cost may be concave, so are more of them among the players' entries than among the multipliers.
+        If they are counted, so are more of them among the players' entries than among the multipliers.
         """
         eq, n = self.equations, self.work.n
         sides = slice(eq.sides)
@@ -144,4 +152,4 @@ class GuardedPath(InteriorIterate):
         eq.factor(jacobian, self.s, self.lam, self._least, shift, self._deadline)
         turned = eq.system.turned
         among_players = np.count_nonzero(turned[:n] & ~self._multipliers_in_x)
-        return not turned.sum() % 2 and (self._convex or 2 * among_players <= turned.sum())
+        return not turned.sum() % 2 and (not self._counts or 2 * among_players <= turned.sum())
