@@ -44,7 +44,7 @@ class Task:
     tol: float | None = None
     """In place of the user's tolerances. `auto` then stands in for a named algorithm."""
     warm: bool = False
-    """Whether Newton steps solved a problem much like this one, at the start."""
+    """Whether the start solved a problem much like this one, which was small or needed Newton steps."""
     rounds: float = math.inf
     seconds: float = math.inf
     """The most rounds of the schedule, and the most estimated seconds."""

@@ -135,7 +135,10 @@ class Scheduler:
             self._run_while_quicker(cheap, max(planning, rival.least_seconds()))
             if cheap.taken and planning > max(_CHEAP_PLAN, self._log.steps_left * cheap.spent / cheap.taken):
                 self._run(cheap, math.inf)  # `max_iters` ends the solve before a plan would be ready
-            if not self._is_over() and (seconds := rival.forecast()) < math.inf:
+            if self._is_over():
+                return
+            self._log.spent += planning
+            if (seconds := rival.forecast()) < math.inf:
                 self._run_while_quicker(cheap, seconds)
                 return
         if not (cheap.taken or self._is_over()):

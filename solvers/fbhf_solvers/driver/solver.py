@@ -42,7 +42,7 @@ class Solver:
         self._needed_newton = False
 
     def plan(self, problem: Problem) -> str:
-        """Lists, in words, the methods that `auto` would try on the problem from a cold start."""
+        """Lists, in words, the methods that are due in the first round of `auto`, from a cold start."""
         work, start = Workspace(problem), Start(np.zeros(problem.size))
         with np.errstate(all="ignore"):
             try:
@@ -81,9 +81,8 @@ class Solver:
                 if nearest is not None and verdict.status != UNBOUNDED:
                     verdict = find_nearest(verdict, nearest)
             except NumericalError as error:
-                raise NumericalError(
-                    f"{str(error).rstrip('.').capitalize()}. {_advice(problem, log)}"
-                ) from None
+                cause = str(error).rstrip(".")
+                raise NumericalError(f"{cause[:1].upper()}{cause[1:]}. {_advice(problem, log)}") from None
         if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy(), found_by=None)
             if log.iterations:

@@ -10,7 +10,7 @@ import fbhf_model  # noqa: F401
 from backend_problems import attempt_at, planted, solve
 from fbhf_solvers.algorithm.line_search import exact_length
 from fbhf_solvers.algorithm.splits import augmented
-from fbhf_solvers.driver.methods.multipliers import MultipliersAlone
+from fbhf_solvers.driver.methods.multipliers import Multipliers
 
 
 @pytest.mark.parametrize("most_steps", [1, 100], ids=["cut short", "accurate"])
@@ -20,7 +20,7 @@ def test_each_cut_holds_the_solution_and_no_step_moves_away_from_it(seed, skew, 
     monkeypatch.setattr(augmented, "_MOST_STEPS", most_steps)
     problem, x, y = planted(seed, skew=skew)
     solution = np.concatenate([x, -problem.operator(x) - problem.K.T @ y, y])
-    iteration = MultipliersAlone(attempt_at(problem)).iteration
+    iteration = Multipliers(attempt_at(problem)).iteration
     split = iteration.split
     split.steps = 30 * split.steps
     for _ in range(4):

@@ -13,7 +13,7 @@ from fbhf_solvers.algorithm.schemes.first_order import FirstOrder
 from fbhf_solvers.driver import scheduler
 from fbhf_solvers.driver.methods import factorised, interior_point, method
 from fbhf_solvers.driver.methods.iterating import Iterating
-from fbhf_solvers.driver.methods.multipliers import MultipliersAlone
+from fbhf_solvers.driver.methods.multipliers import Multipliers
 from fbhf_solvers.driver.methods.newton import ColdNewton
 from fbhf_solvers.driver.solver import Solver
 from fbhf_solvers.problem.form import Block, Problem
@@ -40,7 +40,7 @@ STAGES = {
     "anderson": Extrapolated,
     "factorised": factorised.FactorisedMetric,
     "newton": ColdNewton,
-    "augmented": MultipliersAlone,
+    "augmented": Multipliers,
     "smoothed": interior_point.InteriorPoint,
 }
 

@@ -118,7 +118,7 @@ CASES = {
     "proximal steps": (row(schedule.ProximalSteps), indefinite, 600, SPLITTING),
     "least violation": (row(schedule.LeastViolation), contradiction, 200, SPLITTING),
     "cold Newton": (row(schedule.ColdNewton), freudenstein_roth, 6000, SPLITTING),
-    "like blocks": (only(schedule.LikeBlocks), many_indefinite, 10**6, {}),
+    "like blocks": (only(schedule.AnyBlocks), many_indefinite, 10**6, {}),
     "further scalings": ((fresh_scaling, "_MOST_STARTS", 1), exchange, 2000, SPLITTING),
     "sets on the path": ((working_sets, "PATH", Stage("none")), lambda: wide(False), 60, {}),
     "rest from a dense start": ((Selection, "put_to_rest", lambda _: None), lambda: wide(True), 25, {}),

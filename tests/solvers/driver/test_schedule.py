@@ -16,7 +16,7 @@ from fbhf_solvers.problem.result import Stage
 from fbhf_solvers.runtime.errors import NumericalError, OutOfTime
 from manual import ROOT
 
-PARTS = "OPENING", "MAIN", "SEARCH", "RESCUE", "POLISH", "LAST_RESORT"
+PARTS = "OPENING", "MAIN", "SEARCH", "RESCUE", "LAST_RESORT", "POLISH"
 
 
 def test_the_manual_lists_the_same_rows_in_the_same_parts():

@@ -50,7 +50,7 @@ def _halves(monitor: Monitor) -> Halves | None:
     return Halves(sorted([~large, large], key=np.count_nonzero), distinct)
 
 
-class LikeBlocks(Method):
+class AnyBlocks(Method):
     """Solves two halves of the blocks, each by the schedule, and tests the joined point."""
 
     title = "unrelated blocks apart, of any sizes"
@@ -112,7 +112,7 @@ class LikeBlocks(Method):
         return found
 
 
-class DistinctBlocks(LikeBlocks):
+class DistinctBlocks(AnyBlocks):
     title = "unrelated blocks apart, if their sizes differ"
 
     def wants(self, halves: Halves) -> bool:

@@ -18,7 +18,7 @@ _SETTLED = 0.5  # of the point's size: after a shorter move, scaling afresh woul
 
 
 class FreshScaling(Method):
-    title = "one round in a fresh scaling"
+    title = "rounds in fresh scalings"
 
     @staticmethod
     def applies(attempt: Attempt) -> bool:

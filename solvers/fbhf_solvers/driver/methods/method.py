@@ -76,7 +76,6 @@ class Factorising(Method):
         """Plans a step, and gives its seconds. They are infinite if the method cannot run."""
         budget = min(self.longest_step, _LONGEST_FACTORISATION, self.log.seconds_left)
         cost = self.plan(budget)
-        self.log.spent += self.planning_seconds()
         fits = cost and cost.factor_seconds <= budget and cost.bytes <= _MEMORY_SHARE * available_memory()
         return cost.factor_seconds if cost and fits else math.inf
 

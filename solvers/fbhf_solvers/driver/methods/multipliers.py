@@ -19,7 +19,7 @@ _SMALL_TRIAL = 0.25  # seconds that may be lost if a quadratic problem turns out
 _STEPS_ON_LOSSES, _STEPS_ON_QUADRATICS = 300, 40  # the most, before the interior-point method takes over
 
 
-class MultipliersAlone(NewtonResolvent):
+class Multipliers(NewtonResolvent):
     """Runs from the start, since the rough multipliers of unfinished first-order steps only mislead it."""
 
     title = "method of multipliers, for any model"
@@ -46,7 +46,7 @@ class MultipliersAlone(NewtonResolvent):
         return self._cuts < _MOST_CUTS and self.iteration.backtracks < _MOST_FAILURES
 
 
-class Multipliers(MultipliersAlone):
+class QuickMultipliers(Multipliers):
     """Goes before the interior-point method where it is the quicker: with curvature, and without cones."""
 
     title = "method of multipliers, for a smooth loss or a small quadratic program"
@@ -60,7 +60,7 @@ class Multipliers(MultipliersAlone):
     @staticmethod
     def applies(attempt: Attempt) -> bool:
         work = attempt.work
-        if work.g.groups is not None or work.h.groups is not None or not MultipliersAlone.applies(attempt):
+        if work.g.groups is not None or work.h.groups is not None or not Multipliers.applies(attempt):
             return False
         if work.nonlinear:
             return True

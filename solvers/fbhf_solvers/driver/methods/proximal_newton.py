@@ -13,7 +13,10 @@ from ...starters.semismooth.residual_map import Point, Pull
 from .semismooth import STAGE, Semismooth
 
 _STAGE = STAGE._replace(label="proximal newton")
-_INNER_STEPS, _FALL = 8, 0.5  # Newton steps in a proximal one, and the fall in its residual that they must bring
+_INNER_STEPS, _FALL = (
+    8,
+    0.5,
+)  # Newton steps in a proximal one, and the fall in its residual that they must bring
 _SHARPER = 0.6  # the rounding falls by this factor whenever the residual is below it
 _WITHIN_ROUNDING = 0.7  # of the rounding
 _LEAST_WEIGHT, _FIRST_WEIGHT, _MOST_WEIGHT = 1e-9, 0.1, 1e7  # beyond, a proximal term does or allows nothing

@@ -10,11 +10,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ...runtime.arrays import Indices, Mask, Vector, peak, probe_generator
+from ...runtime.errors import FactorisationError, OutOfTime
 from .. import Factor, LinearMap
 from ..products import Chain, chain_entries, multiplied_out
-from ..systems.elimination import ENTRY_BYTES, Elimination, TooCostly, require_memory
+from ..systems import SaddleSystem, Weights, planning_seconds
+from ..systems.elimination import ENTRY_BYTES, FREE_PLANNING, Elimination, TooCostly, require_memory
 from ..systems.pieces import triplets
 from ..systems.structure import most_entries
+from .krylov import KrylovSystem
 from .matching import matched_rows
 from .system import SquareSystem, finite_part, if_finite, scales_for
 
@@ -22,6 +25,8 @@ _CALL_SECONDS, _UNKNOWN_SECONDS, _ENTRY_SECONDS = 3e-3, 1e-6, 4e-7  # to write o
 _SLOWNESS = 2.0  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
 _FILL = 2  # a product is multiplied out only if it grows by less than this
 _FIRM_PIVOT = 1e-3  # of its column, from which a diagonal entry is kept as the pivot
+_DAMPED_SHARE = 3.0  # plain factorisations: a damped step is only a fallback, and is worth no more
+_FIXED = 1e20  # a damping that holds an unknown still
 _LONG_ROW = 50  # entries; longer rows are scaled down, as an early pivot in one would fill the factors
 
 
@@ -150,13 +155,9 @@ class SparseSystem(SquareSystem):
             raise TooCostly("the matrix is too large to write out")
         require_memory(_FILL * ENTRY_BYTES * entries)
         self._linear, self._matrix, self._deadline = linear, bordered(linear), deadline
-        self._plan = self._planned(self._matrix, budget)
-
-    def _planned(self, matrix: sp.csr_array, budget: float) -> _Plan:
-        self.seconds += setup_seconds(matrix.shape[0], matrix.nnz)
-        plan = _Plan(matrix, min(budget, self._deadline - time.perf_counter()))
-        self.seconds, self.factorisations = self.seconds + plan.seconds, self.factorisations + 1
-        return plan
+        self._plan = _Plan(self._matrix, min(budget, deadline - time.perf_counter()))
+        self.seconds = setup_seconds(self._matrix.shape[0], self._matrix.nnz) + self._plan.seconds
+        self.factorisations = 1
 
     def condition(self) -> float:
         """An estimate of the condition number, once rows and columns are balanced."""
@@ -168,16 +169,33 @@ class SparseSystem(SquareSystem):
     def solve_transposed(self, b: Vector) -> Vector | None:
         return self._plan.solve(b, True)
 
+    @cached_property
+    def _damped_system(self) -> tuple[SaddleSystem, LinearMap, float] | None:
+        """[[δ, Hᵀ], [H, −δ]], which needs no pivoting, and its seconds. None if it costs far more than H."""
+        size, ones = self._linear.shape[0], np.ones(self._linear.shape[0])
+        system, zero = SaddleSystem(self._linear, ones, ones), LinearMap((size, size))
+        budget = min(
+            max(_DAMPED_SHARE * self._plan.seconds, FREE_PLANNING), self._deadline - time.perf_counter()
+        )
+        seconds = system.estimate(zero, True, Weights(ones), Weights(ones), budget).factor_seconds
+        self.seconds += min(planning_seconds(self._linear), max(budget, 0.0))
+        return (system, zero, seconds) if seconds <= budget else None
+
     def damped(self, b: Vector, damping: float, free: Mask) -> Vector | None:
-        """By a system of twice the size, as HᵀH would fill."""
-        extra = (0, self._matrix.shape[0] - b.size)
-        matrix = self._matrix * np.pad(free, extra, constant_values=True)
-        shift = sp.diags_array(np.pad(np.full(b.size, damping), extra))
+        """By a system of twice the size, as HᵀH would fill; or else by Krylov steps."""
+        if self._damped_system is None:
+            krylov = KrylovSystem(self._linear, self._deadline)
+            step = krylov.damped(b, damping, free)
+            self.seconds += krylov.seconds
+            return step
+        system, zero, seconds = self._damped_system
+        self.seconds, self.factorisations = self.seconds + seconds, self.factorisations + 1
         try:
-            plan = self._planned(sp.block_array([[matrix, shift], [-shift, matrix.T]], format="csr"), inf)
-        except TooCostly:
+            on_columns, on_rows = Weights(np.where(free, damping, _FIXED)), Weights(np.full(b.size, damping))
+            system.factor(zero, True, on_columns, on_rows, self._deadline)
+            return if_finite(free * system.solve(np.zeros(b.size), b)[0])
+        except (FactorisationError, OutOfTime):
             return None
-        return plan.solve(b, False)
 
     def apply_transposed(self, b: Vector) -> Vector:
         return self._linear.T.apply(b)
