@@ -9,6 +9,7 @@ import fbhf_model as fm
 import public_sets
 import random_models
 from applied.electricity import risky
+from applied.trade import gtap
 from backend_problems import attempt_at, problem_of
 from fbhf_solvers.algorithm.schemes import shrinking
 from fbhf_solvers.algorithm.splits.penalties import Penalties
@@ -119,6 +120,12 @@ CASES = {
     "least violation": (row(schedule.LeastViolation), contradiction, 200, SPLITTING),
     "cold Newton": (row(schedule.ColdNewton), freudenstein_roth, 6000, SPLITTING),
     "like blocks": (only(schedule.AnyBlocks), many_indefinite, 10**6, {}),
+    "steps without drift": (
+        (semismooth.Semismooth, "steady", False),
+        lambda: gtap((20, 8), 0, 1.45)[0],
+        24,
+        {},
+    ),
     "further scalings": ((fresh_scaling, "_MOST_STARTS", 1), exchange, 2000, SPLITTING),
     "sets on the path": ((working_sets, "PATH", Stage("none")), lambda: wide(False), 60, {}),
     "rest from a dense start": ((Selection, "put_to_rest", lambda _: None), lambda: wide(True), 25, {}),
@@ -194,10 +201,13 @@ def test_rows_that_lag_get_larger_penalties(data, monkeypatch):
 
 
 def test_a_pile_of_rocks_needs_proximal_newton_steps(data, monkeypatch):
+    monkeypatch.setattr(scheduler, "_TURN", 1.0)
+
     def solves():
         problem = coulomb_friction(**np.load(data / "lcp" / "fc_RockPile_tob1.npz"))
-        monkeypatch.setattr(*row(schedule.InteriorNewton))  # it would only take time
-        return settles(problem, 700, {"tol": 1e-4})
+        for method in schedule.InteriorNewton, schedule.ColdNewton:  # they would only take time
+            monkeypatch.setattr(*row(method))
+        return settles(problem, 600, {"tol": 1e-4})
 
     assert solves()
     monkeypatch.setattr(*row(schedule.ProximalNewton))

@@ -18,6 +18,10 @@ _SHORT = 0.1  # a Newton step cut to less than this competes with a damped one
 _LONGEST = 1e3  # times the lengths of the unknowns: where the line search begins at most
 _SINGULAR = 1e10  # a step this many times the residual comes from a pivot that is only rounding
 _LEAST_DAMPING, _DAMPING_GROWTH, _DAMPINGS = 1e-7, 5.0, 10
+_WEAK_SHARE, _MUCH_SHORTER = (
+    0.3,
+    0.7,
+)  # this share of the residual may wait, if that cuts a step to this share
 _KEPT_DISTANCE = 0.1  # of the way to a bound, where F is not finite on the bound itself
 _STALE, _MOST_RESCALINGS = 10.0, 20  # a factor between the units in use and those at the point
 _PROGRESS = 0.9
@@ -25,10 +29,18 @@ _PROGRESS = 0.9
 
 class Descent:
     def __init__(
-        self, system: ResidualMap, point: Point, degrees: Vector | None, deadline: float = math.inf
+        self,
+        system: ResidualMap,
+        point: Point,
+        degrees: Vector | None,
+        deadline: float = math.inf,
+        steady: bool = True,
     ) -> None:
-        """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`."""
-        self.system, self._degrees = system, degrees
+        """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`.
+
+        If `steady`, steps leave out a long move that gains little.
+        """
+        self.system, self._degrees, self._steady = system, degrees, steady
         self.point, self._deadline = point, deadline
         self.units = self.units_here()
         self.seconds, self.factorisations = 0.0, 0
@@ -66,9 +78,7 @@ class Descent:
         units = self.units_here()
         if units.apart(self.units) > _STALE:
             self.units, self._rescalings = units, self._rescalings + 1
-            self._recent = deque(
-                [(p, self.merit_at(p, self.pull)) for p, _ in self._recent], _MEMORY
-            )
+            self._recent = deque([(p, self.merit_at(p, self.pull)) for p, _ in self._recent], _MEMORY)
             self.merit, self.least = (self.merit_at(p, self.pull) for p in (self.point, self.best))
             self._marked = self.least
 
@@ -117,6 +127,8 @@ class Descent:
         move = matrix.solve(-residual)
         if move is None or not 0 < peak(move) < _SINGULAR * self.merit:
             return None, 0.0
+        if self._steady and self.pull is None:
+            move = _without_drift(matrix, residual, move)
         reference = max(merit for _, merit in self._recent)
         length = min(1.0, _LONGEST / max(peak(move), 1e-300))
         for _ in range(_HALVINGS):
@@ -144,3 +156,21 @@ class Descent:
                     return point, merit
             damping *= _DAMPING_GROWTH
         return None
+
+
+def _without_drift(matrix: SquareSystem, residual: Vector, move: Vector) -> Vector:
+    """The step without its part along the weakest singular direction, if that is most of it and gains little.
+
+    In a large economy that part slides all other prices against the numeraire, whose market hardly holds them.
+    """
+    weak, share = move, 0.0
+    for _ in range(2):  # of inverse iteration
+        left = matrix.solve_transposed(weak / np.linalg.norm(weak))
+        if left is None or (right := matrix.solve(left := left / np.linalg.norm(left))) is None:
+            return move
+        weak, share = right, float(left @ residual)
+    shorter = move + share * weak
+    gains_little = abs(share) < _WEAK_SHARE * np.linalg.norm(residual)
+    return (
+        shorter if gains_little and np.linalg.norm(shorter) < _MUCH_SHORTER * np.linalg.norm(move) else move
+    )

@@ -58,7 +58,9 @@ def _samples(system: ResidualMap, centre: Vector) -> Iterator[tuple[Vector, Vect
         yield system.conditions(point)[:, None], system.dense_coupling(point) * moved
 
 
-def _misfit(value: Vector, slopes: Vector, other_value: Vector, other_slopes: Vector) -> tuple[Vector, Vector]:
+def _misfit(
+    value: Vector, slopes: Vector, other_value: Vector, other_slopes: Vector
+) -> tuple[Vector, Vector]:
     """The matrix that maps true degrees to zero, from two samples; and the sizes of its terms."""
     left, right = other_value * slopes, value * other_slopes
     terms = np.abs(left) + np.abs(right)
