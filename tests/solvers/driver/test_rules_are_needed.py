@@ -20,6 +20,7 @@ from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.callable_field import CallableField
 from fbhf_solvers.problem.form import Candidate, Term
 from fbhf_solvers.problem.result import Stage
+from fbhf_solvers.starters.semismooth import descent
 from published_equilibria import coulomb_friction
 from random_models.outcomes import RIGHT, UNSOLVED
 
@@ -121,7 +122,7 @@ CASES = {
     "cold Newton": (row(schedule.ColdNewton), freudenstein_roth, 6000, SPLITTING),
     "like blocks": (only(schedule.AnyBlocks), many_indefinite, 10**6, {}),
     "steps without drift": (
-        (semismooth.Semismooth, "steady", False),
+        (descent, "_WEAK_SHARE", 0.0),
         lambda: gtap((20, 8), 0, 1.45)[0],
         24,
         {},

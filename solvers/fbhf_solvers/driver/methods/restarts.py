@@ -12,7 +12,6 @@ _SETUP_SECONDS = 1e-4
 
 class Restarts(Semismooth):
     title = "restarts of the semismooth Newton starter"
-    steady = False  # from a far start, a long move that gains little may be the way out
 
     def steps(self) -> Iterator[None]:
         work, log = self.work, self.log

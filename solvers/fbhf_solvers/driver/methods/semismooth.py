@@ -32,8 +32,6 @@ def unknowns(candidate: Candidate) -> Vector:
 class Semismooth(Method):
     """The Newton steps that the methods for models that are not monotone are made of."""
 
-    steady = True
-
     @staticmethod
     def applies(attempt: Attempt) -> bool:
         return has_derivatives(attempt.work)
@@ -66,7 +64,7 @@ class Semismooth(Method):
         degrees = self.work.kept("scaling degrees", lambda: scaling_degrees(self.system, self.origin))
         if degrees is not None and z is not self.origin:  # a term that had faded at the start may count here
             degrees = scaling_degrees(self.system, z)
-        return Descent(self.system, point, degrees, self.log.deadline, self.steady)
+        return Descent(self.system, point, degrees, self.log.deadline)
 
     def step(self, descent: Descent, stage: Stage) -> tuple[bool, float]:
         """Takes one step. Gives whether it moved, and its estimated seconds."""

@@ -29,18 +29,10 @@ _PROGRESS = 0.9
 
 class Descent:
     def __init__(
-        self,
-        system: ResidualMap,
-        point: Point,
-        degrees: Vector | None,
-        deadline: float = math.inf,
-        steady: bool = True,
+        self, system: ResidualMap, point: Point, degrees: Vector | None, deadline: float = math.inf
     ) -> None:
-        """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`.
-
-        If `steady`, steps leave out a long move that gains little.
-        """
-        self.system, self._degrees, self._steady = system, degrees, steady
+        """`degrees` are the problem's `scaling_degrees`. No factorisation starts that would overrun `deadline`."""
+        self.system, self._degrees = system, degrees
         self.point, self._deadline = point, deadline
         self.units = self.units_here()
         self.seconds, self.factorisations = 0.0, 0
@@ -127,7 +119,7 @@ class Descent:
         move = matrix.solve(-residual)
         if move is None or not 0 < peak(move) < _SINGULAR * self.merit:
             return None, 0.0
-        if self._steady and self.pull is None:
+        if self.pull is None:
             move = _without_drift(matrix, residual, move)
         reference = max(merit for _, merit in self._recent)
         length = min(1.0, _LONGEST / max(peak(move), 1e-300))
