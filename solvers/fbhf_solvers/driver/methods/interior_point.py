@@ -32,7 +32,6 @@ _USEFUL_STEP, _SHORT_STEP = 0.01, 0.3  # step lengths; short ones suggest that t
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety margin
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
-_WIDENED = 10.0  # μ grows so much only in a step that starts the path afresh
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
 _OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
 _MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
@@ -111,7 +110,7 @@ class _Walk:
         self._rounding = Iteration(
             split, z, Constants(_ROUNDING_ALPHA, theta=_ROUNDING_ALPHA), inner_product_rule, method1
         )
-        self._least_mu = self._least_residual = self._mu_at_progress = self._mu = math.inf
+        self._least_mu = self._least_residual = self._mu_at_progress = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
         self._tested_at, self._residual_per_mu = 0, 0.0
@@ -153,7 +152,7 @@ class _Walk:
     def _is_far_and_well(self) -> bool:
         """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""
         path, watched = self._path, self.monitor.is_watched or not self.log.steps_left
-        well = path.length >= _SHORT_STEP and path.mu < _PROGRESS * self._least_mu
+        well = path.length >= _SHORT_STEP and path.smoothing < _PROGRESS * self._least_mu
         far = self._residual_per_mu * path.mu > _OUT_OF_REACH * self.monitor.test.tol
         return well and far and not watched and self._steps - self._tested_at <= _MOST_UNTESTED
 
@@ -169,10 +168,7 @@ class _Walk:
 
     def _note_progress(self, residual: float) -> None:
         """Counts the steps in which neither the residual nor the smoothing has fallen."""
-        mu = self._path.mu
-        if mu > _WIDENED * self._mu:
-            self._least_mu = self._least_residual = math.inf
-        self._mu = mu
+        mu = self._path.smoothing
         self._idle += 1
         if residual < _PROGRESS * self._least_residual:
             self._idle, self._least_residual, self._mu_at_progress = 0, residual, mu

@@ -1,17 +1,28 @@
 """How a cone's complementarity s ⟂ λ is smoothed to the central path and linearised:  ds + H dλ = −target."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...linear.systems import Weights
 from ...runtime.arrays import Vector
+from ...runtime.jit import kernel
+
+
+class Scaling(NamedTuple):
+    """H = diag(diagonal) + U diag(coefficients) Uᵀ, where U has these `entries` on the barrier's pattern."""
+
+    diagonal: Vector
+    entries: Vector
+    coefficients: Vector
 
 
 class Barrier(ABC):
     size: int
     degree: int
     symmetric: bool = True
+    pattern: sp.csc_array
 
     @abstractmethod
     def centre(self) -> Vector:
@@ -30,7 +41,7 @@ class Barrier(ABC):
         """Linearise at an interior pair."""
 
     @abstractmethod
-    def weights(self) -> Weights:
+    def scaling(self) -> Scaling:
         """H, which maps λ to s."""
 
     @abstractmethod
@@ -47,6 +58,14 @@ def reach(rate: float) -> float:
     return 1 / rate if rate > 1e-3 else 1e3
 
 
+@kernel
+def _closing_rate(point: Vector, step: Vector) -> float:
+    rate = 0.0
+    for i in range(point.size):
+        rate = max(rate, -step[i] / point[i])
+    return rate
+
+
 class Orthant(Barrier):
     def __init__(self, size: int) -> None:
         self.size = self.degree = size
@@ -60,11 +79,11 @@ class Orthant(Barrier):
     def update(self, s: Vector, lam: Vector) -> None:
         self._s, self._lam = s, lam
 
-    def weights(self) -> Weights:
-        return Weights(self._s / self._lam)
+    def scaling(self) -> Scaling:
+        return Scaling(self._s / self._lam, np.zeros(0), np.zeros(0))
 
     def target(self, mu: float, ds: Vector, dlam: Vector) -> Vector:
         return self._s + (ds * dlam - mu) / self._lam
 
     def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
-        return reach(-(ds / self._s).min(initial=0)), reach(-(dlam / self._lam).min(initial=0))
+        return reach(_closing_rate(self._s, ds)), reach(_closing_rate(self._lam, dlam))

@@ -4,6 +4,7 @@ Each finite limit of an entry, and each entry in a cone, has a slack s = sign (w
 Equality rows have a free multiplier instead.
 """
 
+from copy import copy
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -17,14 +18,16 @@ from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
 from ...resolvents.block_sum import place_columns
-from ...runtime.arrays import Indices, Vector
+from ...runtime.arrays import Indices, Vector, peak
 from ...runtime.memory import fits_in_memory
 from .barrier import Barrier, Orthant
-from .nonsymmetric import ExponentialBarrier, PowerBarrier
+from .nonsymmetric import TripleBarrier
 from .second_order import SecondOrderBarrier
 from .semidefinite import SemidefiniteBarrier
 
 _LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
+_LEFT_OVER, _ROUGH = 1e-2, 1e-4  # of the dual residual: what a step may leave, and its correction's accuracy
+_FROM = 1
 _DENSE_FLOPS = 2e10  # a second, by BLAS
 _MOST_SCHUR_BYTES = 4e9  # for the eliminated cones' dense blocks; checked before they are formed
 
@@ -42,9 +45,9 @@ def _barriers(work: Workspace) -> list[Barrier]:
         if isinstance(cone, SecondOrderCones):
             barriers.append(SecondOrderBarrier(np.asarray(cone.sizes)))
         elif isinstance(cone, ExponentialCones):
-            barriers.append(ExponentialBarrier(cone.size // 3))
+            barriers.append(TripleBarrier(np.zeros(cone.size // 3)))
         elif isinstance(cone, PowerCones):
-            barriers.append(PowerBarrier(np.asarray(cone.exponents)))
+            barriers.append(TripleBarrier(np.array(cone.exponents, float)))
     for order, same in groupby(cone.order for cone in work.problem.composed if isinstance(cone, PsdCone)):
         count = len(list(same))
         counts = [count] if order <= _LARGEST_KEPT_ORDER else [1] * count
@@ -79,6 +82,7 @@ class Equations:
             for barrier, place in self.cones
             if isinstance(barrier, SemidefiniteBarrier) and barrier.order > _LARGEST_KEPT_ORDER
         ]
+        self._kept_cones = self.cones[1 : len(self.cones) - len(self._eliminated)]
         self._kept = m - sum(barrier.size for barrier, _, _ in self._eliminated)
         kept = K if self._kept == m else LinearMap.selection(np.arange(self._kept), m) @ K
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
@@ -149,22 +153,27 @@ class Equations:
         n, sides = self.work.n, self.sides
         for barrier, place in self.cones:
             barrier.update(s[place], lam[place])
-        self._ratio, self._shift = lam[:sides] / s[:sides], shift
+        self._ratio, self._shift, self._jacobian = lam[:sides] / s[:sides], shift, jacobian
         self._stiffness = self._spread(self._ratio, self.intervals) + stiffness[: self.intervals]
         self._stiffness[self.equal] = np.inf
         diagonal = shift[n : n + self._kept].copy()
         diagonal[: self.intervals - n] += 1 / self._stiffness[n:]
         on_rows = Weights(diagonal)
-        kept = self.cones[1 : len(self.cones) - len(self._eliminated)]
-        if kept:
-            parts = [barrier.weights() for barrier, _ in kept]
-            diagonal[self.intervals - n :] += np.concatenate([part.diagonal for part in parts])
-            places = [self.entry[place] - n for _, place in kept]
-            vectors = place_columns([part.vectors for part in parts], places, self._kept)
-            on_rows = Weights(diagonal, vectors, np.concatenate([part.coefficients for part in parts]))
+        if self._kept_cones:
+            diagonals, entries, coefficients = zip(*(barrier.scaling() for barrier, _ in self._kept_cones))
+            diagonal[self.intervals - n :] += np.concatenate(diagonals)
+            vectors = copy(self._pattern)  # SciPy's constructor would take as long as the factorisation
+            vectors.data = np.concatenate(entries)
+            on_rows = Weights(diagonal, vectors, np.concatenate(coefficients))
+        self._on_rows = on_rows
         if self._eliminated:
             jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
         return jacobian, self.work.symmetric, Weights(shift[:n] + self._stiffness[:n]), on_rows
+
+    @cached_property
+    def _pattern(self) -> sp.csc_array:
+        places = [self.entry[place] - self.work.n for _, place in self._kept_cones]
+        return place_columns([barrier.pattern for barrier, _ in self._kept_cones], places, self._kept)
 
     @cached_property
     def _blocks(self) -> list[tuple[SemidefiniteBarrier, LinearMap, sp.csr_array]]:
@@ -182,13 +191,27 @@ class Equations:
         self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
     ) -> Step:
         """The step that cancels the three residuals and meets the linearised complementarity."""
+        step = self._solved(dual, equal, slack, target, accuracy)
+        if not self._eliminated:
+            return step
+        # An eliminated cone's prices magnify the rounding of dx by 1/μ. That of a small correction is harmless.
+        n, multipliers = self.work.n, self.multipliers(step.lam, step.free)
+        left = dual + multipliers[:n] + self._shift[:n] * step.x
+        self._jacobian.add_to(step.x, left)
+        self.work.problem.K.T.add_to(multipliers[n:], left)
+        if not peak(left * self.unit[:n]) > _LEFT_OVER * peak(dual * self.unit[:n]):
+            return step
+        return Step(*map(np.add, step, self._solved(left, 0 * equal, 0 * slack, 0 * target, _ROUGH)))
+
+    def _solved(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float) -> Step:
         work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
         wanted = target + slack
         push = self._spread(self.sign[:sides] * self._ratio * wanted[:sides], intervals)
         right = np.concatenate([-dual - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
         right[self.equal] = -equal
         if self._eliminated:
-            right[:n] -= K.T.apply(self._eliminated_prices(wanted))
+            prices = self._eliminated_prices(wanted)
+            right[:n] -= K.T.apply(prices)
         dx, dy = self.system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
 
         moved = np.concatenate([dx, K.apply(dx)])
@@ -196,8 +219,11 @@ class Equations:
         # Where a row is nearly active, its multiplier gives the movement more accurately than K dx does.
         moved[n:intervals] = (dy[: intervals - n] - push[n:]) / self._stiffness[n:]
         ds = self.sign * moved[self.entry] + slack
+        if _FROM and self._kept_cones:
+            stop = sides + self._kept + n - intervals
+            ds[sides:stop] = (self._on_rows.apply(dy) - self._shift[n : n + self._kept] * dy)[intervals - n :] - target[sides:stop]
         if self._eliminated:
-            dy = np.concatenate([dy, self._eliminated_prices(ds + target)[self._kept :]])
+            dy = np.concatenate([dy, (prices + self._eliminated_prices(moved[self.entry]))[self._kept :]])
         dlam = -np.concatenate([self._ratio * (target[:sides] + ds[:sides]), dy[intervals - n :]])
         return Step(dx, dy[self.equal - work.n], ds, dlam)
 

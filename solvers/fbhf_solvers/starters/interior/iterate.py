@@ -1,7 +1,6 @@
 """A point strictly inside the bounds and cones, with its prices: what both interior methods move."""
 
 from abc import ABC, abstractmethod
-from operator import mul
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ...runtime.arrays import Vector
 from .equations import Equations, Step
 
 _TO_BOUNDARY, _TO_CURVED = 0.995, 0.8  # shares of the way to a flat and to a curved boundary
+_NEAREST_CURVED = 0.99  # the latter, for a full step
 _MOST_SHORTENINGS = 12  # of a step, to stay near the path
 
 
@@ -39,6 +39,11 @@ class InteriorIterate(ABC):
     def advance(self) -> bool:
         """Takes one step, and says whether that was possible."""
 
+    @property
+    def smoothing(self) -> float:
+        """What falls as the path is followed, even if the point diverges."""
+        return self.mu
+
     def _jacobian(self, x: Vector) -> LinearMap:
         jacobian = self.work.jacobian(x)
         assert jacobian is not None
@@ -61,13 +66,14 @@ class InteriorIterate(ABC):
         self.mu = float(self.s @ self.lam) / max(eq.degree, 1)
 
     def _longest(self, step: Step) -> tuple[float, float]:
-        cones = self.equations.cones
-        reaches = [barrier.longest(step.s[place], step.lam[place]) for barrier, place in cones]
-        # Near a curved boundary the next steps are short, so stay further off, the more so after a short step.
-        curved = _TO_CURVED + (0.99 - _TO_CURVED) * min(1.0, *map(min, reaches))
-        shares = [1.0, *(curved if barrier.symmetric else 1.0 for barrier, _ in cones[1:])]
-        primal, dual = (min(1.0, _TO_BOUNDARY * min(map(mul, shares, each))) for each in zip(*reaches))
-        return primal, dual
+        """The lengths, up to 1, that the primal and the dual part of a step may have."""
+        (primal, dual), *others = (cone.longest(step.s[at], step.lam[at]) for cone, at in self.equations.cones)
+        if others:
+            bent_primal, bent_dual = map(min, zip(*others))
+            # Near a curved boundary the next steps are short, so stay further off, the more so after a short step.
+            share = _TO_CURVED + (_NEAREST_CURVED - _TO_CURVED) * min(1.0, primal, dual, bent_primal, bent_dual)
+            primal, dual = min(primal, share * bent_primal), min(dual, share * bent_dual)
+        return min(1.0, _TO_BOUNDARY * primal), min(1.0, _TO_BOUNDARY * dual)
 
     def _central_length(self, step: Step, length: float) -> float:
         for _ in range(_MOST_SHORTENINGS):

@@ -1,196 +1,140 @@
-"""Exponential and power cones, whose barrier is f(s) = −log ψ(s) − Σ cᵢ log sᵢ on triples.
+"""Exponential and power cones, under Dahl and Andersen's scaling and third-order correction.
 
 H is a secant scaling: it maps λ to s, and −∇f(s) to the shadow point s̃ at which −∇f(s̃) = λ.
 """
 
-from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+import math
 
 import numpy as np
-from scipy.special import wrightomega
 
-from ...linear.systems import Weights
 from ...resolvents.resolvent import block_columns
 from ...runtime.arrays import Vector
-from .barrier import Barrier
+from ...runtime.jit import kernel
+from .barrier import Barrier, Scaling
+from .triple_calculus import Triple, dot, flat_curvature, is_inside, mix, shadow, slopes, third_derivative
 
-_IMAGINARY = 1e-40
-_SHRINK = 0.8
-_NEIGHBOURHOOD = 20.0
-_NEARLY_CENTRAL = 1e-7
-_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
-
-
-def _dot(a: Vector, b: Vector) -> Vector:
-    return np.einsum("...i,...i->...", a, b)
+_EXPONENTIAL_CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
+_NEIGHBOURHOOD = 20.0  # times μ⁻¹: the most that the shadows' mean product may be. On the path it is μ⁻¹
+_NEARLY_CENTRAL = 1e-7  # of μ: nearer the path, rounding spoils the second secant, and the Hessian does as well
+_FAR_ENOUGH = 2.0  # a boundary beyond this step shortens none
+_SHORTEST, _BRACKET = 1e-10, 1.002  # the search for the boundary ends at this step, or within this factor
 
 
-def _times(matrices: Vector, v: Vector) -> Vector:
-    return np.einsum("kij,kj->ki", matrices, v)
+@kernel
+def _at(v: Vector, cone: int) -> Triple:
+    return v[3 * cone], v[3 * cone + 1], v[3 * cone + 2]
 
 
-def _cross(a: Vector, b: Vector) -> Vector:
-    """np.cross spends ten times as long on checking its arguments."""
-    return a[:, _NEXT] * b[:, _LAST] - a[:, _LAST] * b[:, _NEXT]
+@kernel
+def _put(v: Vector, cone: int, scale: float, value: Triple) -> None:
+    v[3 * cone], v[3 * cone + 1], v[3 * cone + 2] = scale * value[0], scale * value[1], scale * value[2]
 
 
-def _unit(v: Vector) -> Vector:
-    return v / np.sqrt(_dot(v, v))[:, None]
+@kernel
+def _cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-class _TripleBarrier(Barrier):
-    symmetric = False
-    _logs: Vector
-    """c"""
+@kernel
+def _times(columns: Vector, cone: int, v: Triple) -> Triple:
+    """C Cᵀ v, for the cone's three columns C."""
+    a, b, c = _at(columns, 3 * cone), _at(columns, 3 * cone + 1), _at(columns, 3 * cone + 2)
+    return mix(1.0, mix(dot(a, v), a, dot(b, v), b), dot(c, v), c)
 
-    @abstractmethod
-    def _psi(self, s: Any) -> tuple[Any, Any, Any]:
-        """ψ, its gradient and its Hessian, for real or complex s."""
 
-    @abstractmethod
-    def _inside(self, s: Vector) -> bool: ...
-
-    @abstractmethod
-    def _inside_dual(self, lam: Vector) -> bool: ...
-
-    @abstractmethod
-    def _shadow(self, lam: Vector) -> Vector: ...
-
-    def _pieces(self, s: Any) -> tuple[Any, Any, Any]:
-        """∇ψ/ψ, c/s, and the Hessian of f without its rank-one part."""
-        psi, gradient, hessian = self._psi(s)
-        inverse = 1 / np.where(self._logs > 0, s, 1.0)
-        rest = (self._logs * inverse**2)[:, :, None] * np.eye(3) - hessian / psi[:, None, None]
-        return gradient / psi[:, None], self._logs * inverse, rest
-
-    def update(self, s: Vector, lam: Vector) -> None:
-        self._s, self._lam = s, lam = s.reshape(-1, 3), lam.reshape(-1, 3)
-        steep, mild, rest = self._pieces(s)
-        lam_shadow, self._s_shadow = steep + mild, self._shadow(lam)
-
-        def curvature(a: Vector, b: Vector) -> Vector:
-            # For a and b orthogonal to ∇f, the steep part equals the mild one, which has no cancellation.
-            return _dot(mild, a) * _dot(mild, b) + _dot(a, _times(rest, b))
+@kernel
+def _scale(exponents: Vector, slacks: Vector, prices: Vector, shadows: Vector, inverse: Vector, columns: Vector) -> None:
+    """Sets the shadows, and three columns a cone whose outer products add up to ∇²f⁻¹, and three for H."""
+    for k in range(exponents.size):
+        p, s, lam = exponents[k], _at(slacks, k), _at(prices, k)
+        steep, mild, psi = slopes(p, s)
+        lam_shadow, s_shadow, mu = mix(1.0, steep, 1.0, mild), shadow(p, lam), dot(s, lam) / 3
+        _put(shadows, k, 1.0, s_shadow)
 
         # The inverse Hessian is s sᵀ/3 plus the outer products of a conjugate basis of the plane ∇f⊥.
-        first = _unit(_cross(lam_shadow, np.eye(3)[np.abs(lam_shadow).argmin(axis=1)]))
-        second = _cross(_unit(lam_shadow), first)
-        first /= np.sqrt(curvature(first, first))[:, None]
-        second -= curvature(first, second)[:, None] * first
-        second /= np.sqrt(curvature(second, second))[:, None]
-        self._inverse = np.stack([s / np.sqrt(3), first, second], axis=1)
+        a, b, c = abs(lam_shadow[0]), abs(lam_shadow[1]), abs(lam_shadow[2])
+        least = (1.0, 0.0, 0.0) if a <= min(b, c) else (0.0, 1.0, 0.0) if b <= c else (0.0, 0.0, 1.0)
+        first = _cross(lam_shadow, least)
+        second, bend = _cross(lam_shadow, first), flat_curvature(p, s, mild, psi, first, first)
+        second = mix(1.0, second, -flat_curvature(p, s, mild, psi, first, second) / bend, first)
+        _put(inverse, 3 * k, 1 / math.sqrt(3), s)
+        _put(inverse, 3 * k + 1, 1 / math.sqrt(bend), first)
+        _put(inverse, 3 * k + 2, 1 / math.sqrt(flat_curvature(p, s, mild, psi, second, second)), second)
+        for j in range(3 * k, 3 * k + 3):
+            _put(columns, j, 1 / math.sqrt(mu), _at(inverse, j))
 
-        mu = _dot(s, lam)[:, None] / 3
-        s_off, lam_off = s - mu * self._s_shadow, lam - mu * lam_shadow
-        off = _dot(s_off, lam_off)[:, None]
-        axis = _unit(_cross(lam, lam_off))
-        secant = np.stack(
-            [s / np.sqrt(3 * mu), s_off / np.sqrt(off), axis / np.sqrt(mu * curvature(axis, axis)[:, None])],
-            axis=1,
-        )
-        usable = (off > _NEARLY_CENTRAL * mu)[:, 0] & np.isfinite(secant).all(axis=(1, 2))
-        self._columns = np.where(usable[:, None, None], secant, self._inverse / np.sqrt(mu)[:, None])
-
-    def is_central(self, s: Vector, lam: Vector, mu: float) -> bool:
-        steep, mild, _ = self._pieces(s.reshape(-1, 3))
-        return bool(mu * _dot(self._shadow(lam.reshape(-1, 3)), steep + mild).max() <= 3 * _NEIGHBOURHOOD)
-
-    def weights(self) -> Weights:
-        return Weights(np.zeros(self.size), block_columns(self._columns), np.ones(self.size))
-
-    def target(self, mu: float, ds: Vector, dlam: Vector) -> Vector:
-        v = _times(self._inverse.mT, _times(self._inverse, dlam.reshape(-1, 3)))
-        # The third derivative of f, as a complex-step derivative of the Hessian.
-        steep, _, rest = self._pieces(self._s + 1j * _IMAGINARY * ds.reshape(-1, 3))
-        third = (steep * _dot(steep, v)[:, None] + _times(rest, v)).imag / _IMAGINARY
-        correction = _times(self._columns.mT, _times(self._columns, third))
-        return (self._s - mu * self._s_shadow - 0.5 * correction).ravel()
-
-    def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
-        return _backtrack(self._inside, self._s, ds), _backtrack(self._inside_dual, self._lam, dlam)
+        # The second secant replaces one direction of that plane, and the one orthogonal to λ stays.
+        s_off, first, second = mix(1.0, s, -mu, s_shadow), _at(columns, 3 * k + 1), _at(columns, 3 * k + 2)
+        lam_off = mix(1.0, lam, -mu, lam_shadow)
+        a, b, off = dot(first, lam_off), dot(second, lam_off), dot(s_off, lam_off)
+        if min(off, a * a + b * b) > _NEARLY_CENTRAL * mu:
+            _put(columns, 3 * k + 1, 1 / math.sqrt(off), s_off)
+            _put(columns, 3 * k + 2, 1 / math.hypot(a, b), mix(b, first, -a, second))
 
 
-def _backtrack(inside: Callable[[Vector], bool], point: Vector, step: Vector) -> float:
-    """Stops well short of the boundary: these scalings are good only near the central path."""
-    length = 1 / _SHRINK
-    while length > 1e-10 and not inside(point + length * step.reshape(-1, 3)):
-        length *= _SHRINK if length < 1 else np.sqrt(np.sqrt(_SHRINK))
-    return 0.9 * length
+@kernel
+def _correct(exponents: Vector, s: Vector, inverse: Vector, columns: Vector, ds: Vector, dlam: Vector, target: Vector) -> None:
+    for k in range(exponents.size):
+        third = third_derivative(exponents[k], _at(s, k), _at(ds, k), _times(inverse, k, _at(dlam, k)))
+        _put(target, k, 1.0, mix(1.0, _at(target, k), -0.5, _times(columns, k, third)))
 
 
-class ExponentialBarrier(_TripleBarrier):
-    """ψ = y log(z/y) − x"""
-
-    def __init__(self, count: int) -> None:
-        self.size = self.degree = 3 * count
-        self._logs = np.tile([0.0, 1.0, 1.0], (count, 1))
-
-    def centre(self) -> Vector:
-        return np.tile([-0.8278383990656786, 0.8051020015847954, 1.290927709856958], self.size // 3)
-
-    def _psi(self, s: Any) -> tuple[Any, Any, Any]:
-        x, y, z = s.T
-        log = np.log(z / y)
-        hessian = np.zeros((len(s), 3, 3), dtype=s.dtype)
-        hessian[:, 1, 1], hessian[:, 2, 2] = -1 / y, -y / z**2
-        hessian[:, 1, 2] = hessian[:, 2, 1] = 1 / z
-        return y * log - x, np.stack([-np.ones_like(x), log - 1, y / z], axis=1), hessian
-
-    def _inside(self, s: Vector) -> bool:
-        x, y, z = s.T
-        return bool(((y > 0) & (y * np.log(z / y) > x)).all())
-
-    def _inside_dual(self, lam: Vector) -> bool:
-        a, b, c = lam.T
-        return bool(((a < 0) & (1 - b / a + np.log(-c / a) > 0)).all())
-
-    def _shadow(self, lam: Vector) -> Vector:
-        a, b, c = lam.T
-        y = -1 / (a * (wrightomega(2 - b / a + np.log(-c / a)) - 1))
-        z = (1 - a * y) / c
-        return np.stack([y * np.log(z / y) + 1 / a, y, z], axis=1)
+@kernel
+def _farthest(exponents: Vector, s: Vector, lam: Vector) -> float:
+    """The largest product of a cone's two shadows."""
+    worst = 0.0
+    for k in range(exponents.size):
+        steep, mild, _ = slopes(exponents[k], _at(s, k))
+        product = dot(shadow(exponents[k], _at(lam, k)), mix(1.0, steep, 1.0, mild))
+        worst = max(worst, product if product > 0 else math.inf)
+    return worst
 
 
-class PowerBarrier(_TripleBarrier):
-    """ψ = x^2p y^2(1−p) − z²"""
+@kernel
+def _reach(exponents: Vector, point: Vector, step: Vector, dual: bool) -> float:
+    """The step to the boundary, by bisection in each cone that shortens it."""
+    length = _FAR_ENOUGH
+    for k in range(exponents.size):
+        inside, outside = 0.0, length
+        while outside > max(_BRACKET * inside, _SHORTEST):
+            if is_inside(exponents[k], mix(1.0, _at(point, k), length, _at(step, k)), dual):
+                inside = length
+            else:
+                outside = length
+            length = (inside + outside) / 2
+        length = inside
+    return length
+
+
+class TripleBarrier(Barrier):
+    """Power cones with these exponents. An exponent of 0 stands for the exponential cone."""
+
+    symmetric = False
 
     def __init__(self, exponents: Vector) -> None:
+        self._exponents = exponents
         self.size = self.degree = 3 * exponents.size
-        self._powers = np.stack([exponents, 1 - exponents], axis=1)
-        self._logs = np.column_stack([self._powers[:, ::-1], np.zeros(exponents.size)])
-
-    def _mean(self, pairs: Any) -> Any:
-        return np.exp(_dot(self._powers, np.log(pairs)))
+        self.pattern = block_columns(np.zeros((exponents.size, 3, 3)))
 
     def centre(self) -> Vector:
-        return np.column_stack([np.sqrt(1 + self._powers), self._logs[:, 2]]).ravel()
+        p = self._exponents[:, None]
+        return np.where(p > 0, np.sqrt(np.hstack([1 + p, 2 - p, 0 * p])), _EXPONENTIAL_CENTRE).ravel()
 
-    def _psi(self, s: Any) -> tuple[Any, Any, Any]:
-        mean, z, rates = self._mean(s[:, :2]), s[:, 2], 2 * self._powers / s[:, :2]
-        hessian = np.zeros((len(s), 3, 3), dtype=s.dtype)
-        outer = rates[:, :, None] * rates[:, None, :] - (rates / s[:, :2])[:, :, None] * np.eye(2)
-        hessian[:, :2, :2], hessian[:, 2, 2] = (mean**2)[:, None, None] * outer, -2.0
-        return (mean - z) * (mean + z), np.column_stack([(mean**2)[:, None] * rates, -2 * z]), hessian
+    def update(self, s: Vector, lam: Vector) -> None:
+        self._s, self._lam, self._shadows = s, lam, np.empty(self.size)
+        self._inverse, self._columns = np.empty(3 * self.size), np.empty(3 * self.size)
+        _scale(self._exponents, s, lam, self._shadows, self._inverse, self._columns)
 
-    def _inside(self, s: Vector) -> bool:
-        return bool((self._mean(s[:, :2]) > np.abs(s[:, 2])).all())
+    def is_central(self, s: Vector, lam: Vector, mu: float) -> bool:
+        return mu * _farthest(self._exponents, s, lam) <= 3 * _NEIGHBOURHOOD
 
-    def _inside_dual(self, lam: Vector) -> bool:
-        return bool((self._mean(lam[:, :2] / self._powers) > np.abs(lam[:, 2])).all())
+    def scaling(self) -> Scaling:
+        return Scaling(np.zeros(self.size), self._columns, np.ones(self.size))
 
-    def _shadow(self, lam: Vector) -> Vector:
-        """r = z²/ψ solves a convex, decreasing equation in log r, so Newton's method needs no safeguard."""
-        powers, c = self._powers, lam[:, 2]
-        margin = 2 * np.log(self._mean(lam[:, :2] / powers) / np.maximum(np.abs(c), 1e-100))
-        shifts = (1 + powers) / (2 * powers)
-        r = 1 / np.expm1(margin)
-        for _ in range(50):
-            ratios = shifts / r[:, None]
-            value = 2 * _dot(powers, np.log1p(ratios)) - np.log1p(1 / r) - margin
-            step = value / (2 * _dot(powers, ratios / (1 + ratios)) - 1 / (1 + r))
-            r = r * np.exp(step)
-            if not np.abs(step).max() > 1e-9:
-                break
-        pair = (2 * powers * r[:, None] + 1 + powers) / lam[:, :2]
-        return np.column_stack([pair, -c * self._mean(pair) ** 2 / (2 + 2 * r)])
+    def target(self, mu: float, ds: Vector, dlam: Vector) -> Vector:
+        target = self._s - mu * self._shadows
+        _correct(self._exponents, self._s, self._inverse, self._columns, ds, dlam, target)
+        return target
+
+    def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
+        return _reach(self._exponents, self._s, ds, False), _reach(self._exponents, self._lam, dlam, True)

@@ -1,9 +1,15 @@
 """Follows the smoothed solutions, s∘λ = μ, as μ falls to 0, by predictor-corrector Newton steps.
 
+An affine problem is embedded in a homogeneous one, as Andersen and Ye do for monotone complementarity: every constant
+is multiplied by an unknown τ, whose price κ closes the gap. That problem always has a bounded path, whatever the
+start's size, and even if the solutions are unbounded or the cones are met only on their boundaries. Each step ends by
+dividing the point by τ, so the point is always one of the given problem.
+
 The step lengths are heuristics without proof; every point faces the stopping test.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +17,7 @@ from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import FactorisationError
+from .barrier import reach
 from .equations import Equations, Step
 from .iterate import InteriorIterate
 
@@ -18,10 +25,34 @@ _PROXIMAL = 1e-13  # keeps the system quasi-definite, at the level of its roundi
 _ABSORBED = 0.5  # the most of a bound's price that the operator's curvature may use up
 _MOST_CORRECTORS = 3  # further ones seldom lengthen a step
 _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
-_SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2  # such a crawl means too narrow a start
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
+_JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding as short
 _LONG_STEP = 0.9  # a longer one needs no corrector
+_CAP = 0.3
+_POW, _LEAST, _RESPONSE = 3, 1e-3, 1e-10
+_TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
+
+
+class _Aim(NamedTuple):
+    """What a step is to take off the slacks, off κ, and off the residuals as a share of them."""
+
+    target: Vector
+    kappa: float
+    share: float
+
+
+class _Move(NamedTuple):
+    step: Step
+    tau: float
+    kappa: float
+    primal: float
+    dual: float
+    """The lengths that its two parts may have."""
+
+    @property
+    def length(self) -> float:
+        return min(self.primal, self.dual)
 
 
 class Path(InteriorIterate):
@@ -30,7 +61,9 @@ class Path(InteriorIterate):
         self._correctors = min(correctors, _MOST_CORRECTORS)
         self._linear_program = not work.nonlinear and not work.matrix.chains
         self.length, self._damping = 1.0, 0.0
-        self._crawling, self._widenings = 0, _MOST_WIDENINGS
+        self._embedded = not work.nonlinear and equations.degree > 0
+        self._tau, self._kappa = 1.0, 0.0
+        """The product of all that the point was divided by, and κ after that division."""
 
     def start(self, inside: Vector) -> None:
         """A least-squares point, pushed well inside the cones. F is finite at `inside`."""
@@ -69,6 +102,7 @@ class Path(InteriorIterate):
                 inside, s_margin * length * unit[:n], s_margin * lam_margin * length * strength
             )
         self._measure()
+        self._kappa = self.mu * self._embedded
         self._residual_per_mu = (
             max(self._residual_norm / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
         )
@@ -116,22 +150,20 @@ class Path(InteriorIterate):
             self.equations.factor(
                 self._jacobian(self.x), self.s, self.lam, self._least, shift, self._deadline
             )
-            step, primal, dual = self._direction()
+            step, tau, kappa, primal, dual = self._direction()
         except (FactorisationError, np.linalg.LinAlgError):
             return False
-        if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free)) and min(primal, dual) > 0):
+        if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0):
             return False
         if primal != dual and not self._linear_program:
-            # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
-            left = (1 - dual) * self._dual_residual + (primal - dual) * self.work.matrix.apply(step.x)
-            allowed = max((1 - min(primal, dual) / 2) * self._residual_norm, self._residual_per_mu * self.mu)
-            if np.linalg.norm(self._unit[: self.work.n] * left) > allowed:
-                primal = dual = min(primal, dual)
+            primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
+            if self._embedded:
+                self._divide(1 + primal * tau, 1 + dual * tau, dual * kappa)
             self._measure()
             if self.work.nonlinear:
                 self._absorb((1 - primal) * residual)
@@ -139,6 +171,7 @@ class Path(InteriorIterate):
             if not self.work.nonlinear or self._residual_norm <= allowed:
                 break
             primal = dual = 0.6 * primal
+        jammed = self._embedded and max(self.length, primal, dual) < _JAMMED_STEP
         self.length = min(primal, dual)
         # Where the linearisation of F holds only nearby, a smaller α keeps the next step there.
         self._damping = (
@@ -146,11 +179,8 @@ class Path(InteriorIterate):
             if primal < _NONLINEAR_CUT * full
             else self._damping / (1 + 9 * (primal == full))
         )
-        self._crawling = self._crawling + 1 if self.length < _SHORT_STEP else 0
-        if self._crawling >= _SHORT_STEPS_IN_A_ROW and self._widenings and not self.work.nonlinear:
-            self._widen()
         self.moved = step.x, self.equations.multipliers(step.lam, step.free)[self.work.n :]
-        return math.isfinite(self._residual_norm + self.mu)
+        return math.isfinite(self._residual_norm + self.mu) and not jammed
 
     def _absorb(self, expected: Vector) -> None:
         """The prices of x's bounds take up what F did beyond its linearisation, as far as they safely can."""
@@ -163,60 +193,86 @@ class Path(InteriorIterate):
             self.lam[bounded] += np.clip(change, -_ABSORBED * lam, lam)
             self._measure()
 
-    def _widen(self) -> None:
-        """Short steps mean that the solution is far larger than the start allowed for: recentre on a wider path."""
-        eq = self.equations
-        unit = self._unit[eq.entry]
-        self.s = self.s + bulk(np.abs(self.s / unit)) * unit * eq.centre
-        self.lam = self.lam + 100 * peak(self.lam * unit) / unit * eq.centre
-        self._crawling, self._widenings = 0, self._widenings - 1
-        self._measure()
+    def _divide(self, primal: float, dual: float, rise: float) -> None:
+        """Brings τ back to 1 from what it is in the primal part and in the dual part, after κ's `rise`."""
+        self.x, self.s, self.free, self.lam = self.x / primal, self.s / primal, self.free / dual, self.lam / dual
+        self._tau, self._kappa = self._tau * math.sqrt(primal * dual), (self._kappa + rise) / dual
 
-    def _solve(
-        self, target: Vector, accuracy: float = 1e-10, central: bool = True
-    ) -> tuple[Step, float, float]:
-        step = self.equations.solve(self._dual_residual, self._equal, self._slack, target, accuracy)
+    @property
+    def smoothing(self) -> float:
+        return self.mu * self._tau**2
+
+    def _against_residuals(self, step: Step) -> float:
+        return float(step.x @ self._dual_residual + step.lam @ self._slack - step.free @ self._equal)
+
+    def _find_response(self) -> None:
+        """How the point moves as τ grows by 1, and how firmly κ's equation resists that."""
+        change = self.equations.solve(self._dual_residual, self._equal, self._slack, 2 * self.s, _RESPONSE)
+        self._response = Step(change.x + self.x, change.free + self.free, change.s + self.s, change.lam + self.lam)
+        self._gap = self.mu * self.equations.degree + self._kappa
+        # It is at least κ if F is monotone.
+        self._resistance = max(self._gap - self._against_residuals(change), self._kappa)
+
+    def _solve(self, aim: _Aim, accuracy: float = 1e-10, central: bool = True) -> _Move:
+        eq, (target, off_kappa, share), tau, kappa = self.equations, aim, 0.0, 0.0
+        step = eq.solve(share * self._dual_residual, share * self._equal, share * self._slack, target, accuracy)
+        if self._embedded:
+            left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
+            tau = left / self._resistance
+            kappa = -off_kappa - self._kappa * tau
+            step = Step(*[own + tau * response for own, response in zip(step, self._response)])
         primal, dual = self._longest(step)
-        if self.work.nonlinear or not self.equations.symmetric_cones:
+        if self._embedded:
+            most = _TO_ZERO * reach(-tau)
+            primal, dual = min(primal, most), min(dual, most, _TO_ZERO * reach(-kappa / self._kappa))
+        if not (self._linear_program and eq.symmetric_cones):
             primal = dual = min(primal, dual)
-        if central and not self.equations.symmetric_cones:
+        if central and not eq.symmetric_cones:
             primal = dual = self._central_length(step, primal)
-        return step, primal, dual
+        return _Move(step, tau, kappa, primal, dual)
 
-    def _direction(self) -> tuple[Step, float, float]:
-        predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10, False)
-        if not self.equations.degree:
-            return predictor, primal, dual
-        reached = (self.s + primal * predictor.s) @ (self.lam + dual * predictor.lam) / self.equations.degree
-        mu = self.mu * min(1.0, max(reached / self.mu, 0.0) ** 3 + 1e-3)
-        target = self._target(mu, predictor, 1.0)
-        best = self._solve(target)
+    def _direction(self) -> _Move:
+        degree = self.equations.degree
+        if self._embedded:
+            self._find_response()
+        predictor = self._solve(_Aim(self.s, self._kappa, 1.0), 1e-6 if degree else 1e-10, False)
+        if not degree:
+            return predictor
+        step, tau, kappa, primal, dual = predictor
+        now = (self.mu * degree + self._kappa) / (degree + self._embedded)
+        reached = (self.s + primal * step.s) @ (self.lam + dual * step.lam)
+        reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / (degree + self._embedded)
+        fall = min(_CAP, max(reached / now, 0.0) ** _POW + _LEAST)
+
+        def aiming(fall: float, weight: float) -> _Aim:
+            # In the embedding the residuals fall as μ does, which is what keeps the path bounded.
+            off_kappa = self._kappa - fall * now + weight * tau * kappa
+            return _Aim(self._target(fall * now, step, weight), off_kappa, 1 - fall * self._embedded)
+
+        aim = aiming(fall, 1.0)
+        best = self._solve(aim)
         # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
-        for level, share in ((max(mu, 0.3 * self.mu), primal * dual), (self.mu, 0.0)):
-            if min(best[1:]) < _BLOCKED_STEP:
-                cautious = self._target(level, predictor, share)
-                other = self._solve(cautious)
-                if min(other[1:]) > min(best[1:]):
-                    best, target = other, cautious
-        return self._recentred(best, target, mu)
+        for level, weight in ((max(fall, 0.3), primal * dual), (1.0, 0.0)):
+            if best.length < _BLOCKED_STEP:
+                cautious = aiming(level, weight)
+                if (other := self._solve(cautious)).length > best.length:
+                    best, aim = other, cautious
+        return self._recentred(best, aim, fall * now)
 
-    def _recentred(
-        self, best: tuple[Step, float, float], target: Vector, mu: float
-    ) -> tuple[Step, float, float]:
+    def _recentred(self, best: _Move, aim: _Aim, mu: float) -> _Move:
         """Gondzio's correctors: lift the products that would block a longer step."""
         sides = slice(0, self.equations.sides)
         for _ in range(self._correctors):
-            step, primal, dual = best
-            if min(primal, dual) > _LONG_STEP:
+            if best.length > _LONG_STEP:
                 break
-            s = self.s[sides] + min(1.0, 1.3 * primal + 0.2) * step.s[sides]
-            products = s * (self.lam[sides] + min(1.0, 1.3 * dual + 0.2) * step.lam[sides])
-            target = target.copy()
-            target[sides] -= (
+            s = self.s[sides] + min(1.0, 1.3 * best.primal + 0.2) * best.step.s[sides]
+            products = s * (self.lam[sides] + min(1.0, 1.3 * best.dual + 0.2) * best.step.lam[sides])
+            aim = aim._replace(target=aim.target.copy())
+            aim.target[sides] -= (
                 np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / self.lam[sides]
             )
-            other = self._solve(target)
-            if min(other[1:]) < min(primal, dual) * 1.01:
+            other = self._solve(aim)
+            if other.length < best.length * 1.01:
                 break
             best = other
         return best

@@ -1,13 +1,14 @@
 """Semidefinite cones of one order under Nesterov and Todd's scaling: R⁻¹ S R⁻ᵀ = Rᵀ Λ R is diagonal."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
-from ...linear.systems import Weights
 from ...resolvents.resolvent import block_columns
 from ...resolvents.spectral import Svec
 from ...runtime.arrays import Vector
-from .barrier import Barrier, reach
+from .barrier import Barrier, Scaling, reach
 
 _CHUNK_ENTRIES, _MOST_USED_ENTRIES = 2_000_000, 4000
 _REAL_SAVING = 5e7  # flops
@@ -29,15 +30,19 @@ class SemidefiniteBarrier(Barrier):
         return np.repeat(-np.linalg.eigvalsh(self._matrices(v))[:, 0], self.width)
 
     def update(self, s: Vector, lam: Vector) -> None:
-        primal, dual = np.linalg.cholesky(self._matrices(s)), np.linalg.cholesky(self._matrices(lam))
+        primal, dual = np.linalg.cholesky(self._svec.unpack(np.array([s, lam]).reshape(2, -1, self.width)))
         left, self._spectrum, right = np.linalg.svd(dual.mT @ primal)
         root = np.sqrt(self._spectrum)[:, None, :]
         self._s, self._r, self._r_inverse = s, primal @ right.mT / root, (dual @ left / root).mT
 
-    def weights(self) -> Weights:
+    @cached_property
+    def pattern(self) -> sp.csc_array:  # type: ignore[override]
+        return block_columns(np.zeros((self.size // self.width, self.width, self.width)))
+
+    def scaling(self) -> Scaling:
         r = self._r[:, None]
         columns = self._vectors(r @ self._matrices(np.eye(self.width)) @ r.mT)
-        return Weights(np.zeros(self.size), block_columns(columns), np.ones(self.size))
+        return Scaling(np.zeros(self.size), columns.ravel(), np.ones(self.size))
 
     def solve(self, v: Vector) -> Vector:
         """H⁻¹ v"""
@@ -90,5 +95,5 @@ class SemidefiniteBarrier(Barrier):
 
     def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
         root = np.sqrt(self._spectrum[:, :, None] * self._spectrum[:, None, :])
-        primal, dual = (reach(-np.linalg.eigvalsh(step / root).min()) for step in self._scaled(ds, dlam))
-        return primal, dual
+        primal, dual = np.linalg.eigvalsh(np.array(self._scaled(ds, dlam)) / root).min(axis=(1, 2)).tolist()
+        return reach(-primal), reach(-dual)
