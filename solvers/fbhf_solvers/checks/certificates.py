@@ -30,6 +30,7 @@ _NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # of a direction's largest entry
 _PROMISING = 1e3  # the margin over what the leftovers could give back, from which a direction is worked on
 _CORRECTABLE = 1e-2  # a leftover that a small correction may remove
 _NEARLY = 1e-4  # of its own terms: an entry that is about to vanish
+_SAME_NOISE = 1e2  # times the largest leftover: an entry that is smaller is taken to be one too
 _CORRECTIONS, _CORRECTION_STEPS = 8, 200
 _VERY_FAR = (1e100, 1e200)
 _GAIN = 0.5  # correcting goes on while it leaves less than this share
@@ -78,11 +79,14 @@ class _Attempt:
 
     def corrected(self) -> Vector:
         """The direction after the least relative change of its entries that cancels the leftovers."""
-        direction, weights = self.direction, []
+        direction, weights, excesses, noise = self.direction, [], [], _SAME_NOISE * self.leftover()
         for product in self.products:
             sizes = product.sizes(direction)
             vanishing = (product.leftover != 0) | (np.abs(product.value) < _NEARLY * sizes)
             weights.append(vanishing * (sizes > 1e-300) / sizes)
+            # Noise of the harmless sign must go too, as it may be all that balances the other.
+            harmless = (product.leftover == 0) & (np.abs(product.value) < min(noise, _NEARLY) * sizes)
+            excesses.append(np.where(harmless, product.value, product.leftover))
         stops = np.cumsum([weight.size for weight in weights])
 
         def forward(change: Vector) -> Vector:
@@ -101,7 +105,7 @@ class _Attempt:
                     out[part] += sign * linear.T.apply(weight * own)
             return direction * out
 
-        shares = np.concatenate([weight * p.leftover for p, weight in zip(self.products, weights)])
+        shares = np.concatenate([weight * excess for excess, weight in zip(excesses, weights)])
         return direction * (1 - least_norm(forward, backward, shares, 1e-10, _CORRECTION_STEPS)[0])
 
 

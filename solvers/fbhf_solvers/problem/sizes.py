@@ -39,8 +39,10 @@ def bulk(values: Vector) -> float:
     values = values[values > 0]
     if not values.size:
         return 0.0
-    middle = np.partition(values, (values.size - 1) // 2)[(values.size - 1) // 2]
-    return float(np.sqrt(np.mean(np.minimum(values, 1e3 * middle) ** 2)))
+    middle = (values.size - 1) // 2
+    values.partition(middle)
+    np.minimum(values, 1e3 * values[middle], out=values)
+    return math.sqrt(values @ values / values.size)
 
 
 def _range(*parts: Vector) -> Range | None:

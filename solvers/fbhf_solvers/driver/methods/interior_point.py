@@ -33,8 +33,8 @@ _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety marg
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
-_OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
-_MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
+_OUT_OF_REACH = 3.0  # times the goal: a point that is forecast to be further off is not tested
+_MOST_UNTESTED, _UNTESTED_SECONDS = 3, 0.02  # steps in a row, or more if they are quick, so that a limit finds a late point
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
 _MARGINS = (
     10.0,
@@ -113,12 +113,14 @@ class _Walk:
         self._least_mu = self._least_residual = self._mu_at_progress = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
-        self._tested_at, self._residual_per_mu = 0, 0.0
+        self._tested_at, self._most_untested = 0, max(_MOST_UNTESTED, _UNTESTED_SECONDS / smoothed.step_seconds)
         self.exhausted = False
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
+            return
+        self._residual_per_mu = 1 / path.mu if path.mu else 0.0
 
     def steps(self) -> Iterator[None]:
         while not self.exhausted:
@@ -134,27 +136,29 @@ class _Walk:
         if self._steps >= _MOST_STEPS or not moved:
             self.exhausted = True
             return
+        self._since_passing += monitor.passed
         if self._is_far_and_well():
             self._note_progress(math.inf)
             return
         point = lifting.restore(path.point(), self._tau, self._sigma)
         residual = monitor.offer(point)
         self._tested_at, self._residual_per_mu = self._steps, min(residual, 1.0) / path.mu if path.mu else 0.0
-        if path.length < _SHORT_STEP and lifting.lifted is lifting.original:
+        if (path.length < _SHORT_STEP or path.drifts) and lifting.lifted is lifting.original:
             monitor.seek_certificate(*path.moved)
-        self._since_passing += monitor.passed
+        self._since_passing = self._since_passing or int(monitor.passed)
         self._note_progress(residual)
         # Where both sides of a complementary pair are small, x is only as good as the smoothing's square root.
-        sharp = residual < _SHARP * monitor.test.tol and self._rounded(point) <= _SHARP * monitor.test.tol
-        done = sharp and (self._since_passing > self._spare_steps or residual <= monitor.aim)
+        bar, spent = _SHARP * monitor.test.tol, self._since_passing > self._spare_steps
+        done = residual < bar and (spent or residual <= monitor.aim) and self._rounded(point) <= bar
         self.exhausted = done or self._since_passing > _MOST_STEPS_AFTER_PASSING or self._idle >= _PATIENCE
 
     def _is_far_and_well(self) -> bool:
         """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""
         path, watched = self._path, self.monitor.is_watched or not self.log.steps_left
-        well = path.length >= _SHORT_STEP and path.smoothing < _PROGRESS * self._least_mu
-        far = self._residual_per_mu * path.mu > _OUT_OF_REACH * self.monitor.test.tol
-        return well and far and not watched and self._steps - self._tested_at <= _MOST_UNTESTED
+        well = path.length >= _SHORT_STEP and not path.drifts and path.smoothing < _PROGRESS * self._least_mu
+        goal = self.monitor.aim if self.monitor.passed else self.monitor.test.tol
+        far = self._residual_per_mu * path.mu > _OUT_OF_REACH * goal and self._since_passing <= self._spare_steps
+        return well and far and not watched and self._steps - self._tested_at <= self._most_untested
 
     def _rounded(self, point: Candidate) -> float:
         """The residual of the exact pair that one backward step makes of `point`."""

@@ -32,6 +32,10 @@ _WIDE_BAND, _BAND_FILL = 50, 1.5  # neighbours of an unknown; and entries of its
 _STEPS_BETWEEN_CLOCKS = 1e8
 _TAILS = np.append(0, np.geomspace(30, _WIDEST, 60)).astype(np.intp)  # the sizes that are compared
 _NEAR_TAIL = 20_000  # columns before the tail; earlier ones are seldom wide
+_NO_PATTERN = np.zeros(1, np.intp), np.zeros(0, np.uint32)
+_NO_REMAINDER = PivotedLU(np.zeros((0, 0)), np.zeros(0, np.int32), np.zeros(0))  # type: ignore[arg-type]
+
+Triangles = tuple[Indices, Indices, Packed, Vector, Vector, Vector, Vector, Indices, Vector]
 
 
 class TooCostly(FactorisationError):
@@ -260,6 +264,15 @@ class Elimination:
         if self.head:
             self._substitute(v, True)
         return v[self._rank]
+
+    def triangles(self) -> Triangles | None:
+        """After `finish`: the factors as plain arrays for a kernel, unless Cholesky's method made the remainder."""
+        dense = self._remainder or _NO_REMAINDER
+        if not isinstance(dense, PivotedLU):
+            return None
+        pattern = (self._starts, self._rows) if self.head else _NO_PATTERN
+        sparse = *pattern, self._pivots, self._lower, self._upper
+        return self.order, *sparse, dense.factors.T, dense.swaps, dense.balance
 
     def _solve_tail(self, v: Vector) -> None:
         if self._remainder is not None:

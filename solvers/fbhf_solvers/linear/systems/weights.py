@@ -1,11 +1,22 @@
 """The symmetric blocks that set-valued terms contribute to a linear system."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import scipy.sparse as sp
 
 from ...runtime.arrays import Vector
+from ...runtime.jit import kernel
+
+
+@kernel
+def _add_low_rank(starts: Any, rows: Any, data: Vector, coefficients: Vector, v: Vector, out: Vector) -> None:
+    for column in range(coefficients.size):
+        total = 0.0
+        for k in range(starts[column], starts[column + 1]):
+            total += data[k] * v[rows[k]]
+        for k in range(starts[column], starts[column + 1]):
+            out[rows[k]] += data[k] * (coefficients[column] * total)
 
 
 @dataclass(frozen=True)
@@ -19,15 +30,11 @@ class Weights:
     vectors: sp.csc_array | None = None
     coefficients: Vector | None = None
 
-    @cached_property
-    def _transposed(self) -> sp.csr_array:
-        assert self.vectors is not None
-        return self.vectors.T
-
     def apply(self, v: Vector) -> Vector:
-        if self.vectors is None:
-            return self.diagonal * v
-        return self.diagonal * v + self.vectors @ (self.coefficients * (self._transposed @ v))
+        out, U = self.diagonal * v, self.vectors
+        if U is not None and self.coefficients is not None:
+            _add_low_rank(U.indptr, U.indices, U.data, self.coefficients, v, out)
+        return out
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear import Dense, LinearMap
-from ...linear.systems import Cost, SaddleSystem, Weights
+from ...linear.systems import Cost, SmallSystem, Weights
 from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
@@ -24,10 +24,10 @@ from .barrier import Barrier, Orthant
 from .nonsymmetric import TripleBarrier
 from .second_order import SecondOrderBarrier
 from .semidefinite import SemidefiniteBarrier
+from .step_kernels import set_pairs, set_right_side
 
 _LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
 _LEFT_OVER, _ROUGH = 1e-2, 1e-4  # of the dual residual: what a step may leave, and its correction's accuracy
-_FROM = 1
 _DENSE_FLOPS = 2e10  # a second, by BLAS
 _MOST_SCHUR_BYTES = 4e9  # for the eliminated cones' dense blocks; checked before they are formed
 
@@ -88,7 +88,7 @@ class Equations:
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
         # The operator and the variables are brought to one size, so that the solver's accuracy serves both.
         balance = np.sqrt(self.strength / self.length)
-        self.system = SaddleSystem(
+        self.system = SmallSystem(
             kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance, indefinite
         )
 
@@ -153,22 +153,21 @@ class Equations:
         n, sides = self.work.n, self.sides
         for barrier, place in self.cones:
             barrier.update(s[place], lam[place])
-        self._ratio, self._shift, self._jacobian = lam[:sides] / s[:sides], shift, jacobian
-        self._stiffness = self._spread(self._ratio, self.intervals) + stiffness[: self.intervals]
-        self._stiffness[self.equal] = np.inf
-        diagonal = shift[n : n + self._kept].copy()
-        diagonal[: self.intervals - n] += 1 / self._stiffness[n:]
-        on_rows = Weights(diagonal)
+        ratio, self._shift, self._jacobian = lam[:sides] / s[:sides], shift, jacobian
+        stiffness = self._spread(ratio, self.intervals) + stiffness[: self.intervals]
+        stiffness[self.equal] = np.inf
+        self._limits = self.entry, self.sign, self.equal, ratio, stiffness
+        diagonal, vectors, coefficients = 1 / stiffness[n:], None, None
         if self._kept_cones:
-            diagonals, entries, coefficients = zip(*(barrier.scaling() for barrier, _ in self._kept_cones))
-            diagonal[self.intervals - n :] += np.concatenate(diagonals)
+            diagonals, entries, parts = zip(*[barrier.scaling() for barrier, _ in self._kept_cones])
+            diagonal, coefficients = np.concatenate([diagonal, *diagonals]), np.concatenate(parts)
             vectors = copy(self._pattern)  # SciPy's constructor would take as long as the factorisation
             vectors.data = np.concatenate(entries)
-            on_rows = Weights(diagonal, vectors, np.concatenate(coefficients))
-        self._on_rows = on_rows
+        self._scaling = Weights(diagonal, vectors, coefficients)
+        on_rows = Weights(diagonal + shift[n : n + self._kept], vectors, coefficients)
         if self._eliminated:
             jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
-        return jacobian, self.work.symmetric, Weights(shift[:n] + self._stiffness[:n]), on_rows
+        return jacobian, self.work.symmetric, Weights(shift[:n] + stiffness[:n]), on_rows
 
     @cached_property
     def _pattern(self) -> sp.csc_array:
@@ -187,48 +186,43 @@ class Equations:
     def _schur_complements(self) -> list[LinearMap]:
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
-    def solve(
-        self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
-    ) -> Step:
-        """The step that cancels the three residuals and meets the linearised complementarity."""
-        step = self._solved(dual, equal, slack, target, accuracy)
+    def solve(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10, share: float = 1.0) -> Step:
+        """The step that cancels `share` of the three residuals and meets the linearised complementarity."""
+        step = self._solved(dual, equal, slack, target, accuracy, share)
         if not self._eliminated:
             return step
         # An eliminated cone's prices magnify the rounding of dx by 1/μ. That of a small correction is harmless.
         n, multipliers = self.work.n, self.multipliers(step.lam, step.free)
-        left = dual + multipliers[:n] + self._shift[:n] * step.x
+        left = share * dual + multipliers[:n] + self._shift[:n] * step.x
         self._jacobian.add_to(step.x, left)
         self.work.problem.K.T.add_to(multipliers[n:], left)
         if not peak(left * self.unit[:n]) > _LEFT_OVER * peak(dual * self.unit[:n]):
             return step
-        return Step(*map(np.add, step, self._solved(left, 0 * equal, 0 * slack, 0 * target, _ROUGH)))
+        none = np.zeros(target.size)
+        return Step(*map(np.add, step, self._solved(left, 0 * equal, none, none, _ROUGH, 1.0)))
 
-    def _solved(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float) -> Step:
-        work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
-        wanted = target + slack
-        push = self._spread(self.sign[:sides] * self._ratio * wanted[:sides], intervals)
-        right = np.concatenate([-dual - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
-        right[self.equal] = -equal
+    def _solved(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float, share: float) -> Step:
+        n, K = self.work.n, self.work.problem.K
+        sides, pairs = np.zeros((2, n + self.work.m)), np.empty((2, target.size))
+        set_right_side(self._limits, dual, equal, slack, target, share, sides)
+        right = sides[1]
         if self._eliminated:
-            prices = self._eliminated_prices(wanted)
-            right[:n] -= K.T.apply(prices)
+            prices = self._eliminated_prices(right[n:])
+            right[:n] += K.T.apply(prices)
         dx, dy = self.system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
-
-        moved = np.concatenate([dx, K.apply(dx)])
-        moved[n : n + self._kept] -= self._shift[n : n + self._kept] * dy
-        # Where a row is nearly active, its multiplier gives the movement more accurately than K dx does.
-        moved[n:intervals] = (dy[: intervals - n] - push[n:]) / self._stiffness[n:]
-        ds = self.sign * moved[self.entry] + slack
-        if _FROM and self._kept_cones:
-            stop = sides + self._kept + n - intervals
-            ds[sides:stop] = (self._on_rows.apply(dy) - self._shift[n : n + self._kept] * dy)[intervals - n :] - target[sides:stop]
+        stretched = self._scaling.apply(dy) if self._kept_cones else dy
+        set_pairs(self._limits, dx, dy, stretched, sides[0], slack, target, share, pairs)
         if self._eliminated:
-            dy = np.concatenate([dy, (prices + self._eliminated_prices(moved[self.entry]))[self._kept :]])
-        dlam = -np.concatenate([self._ratio * (target[:sides] + ds[:sides]), dy[intervals - n :]])
-        return Step(dx, dy[self.equal - work.n], ds, dlam)
+            moved, last = K.apply(dx), slice(self._kept - self.work.m, None)
+            pairs[0, last] = moved[last] + share * slack[last]
+            # Both parts are rounded as they were in the system, or the dual residual would get the difference.
+            pairs[1, last] = (prices - self._eliminated_prices(moved))[last]
+        return Step(dx, dy[self.equal - n], pairs[0], pairs[1])
 
-    def _eliminated_prices(self, values: Vector) -> Vector:
-        out = np.zeros(self.work.m)
+    def _eliminated_prices(self, on_rows: Vector) -> Vector:
+        """H⁻¹ times the eliminated cones' rows, and 0 on the others."""
+        out, shift = np.zeros(self.work.m), self.work.m - self.entry.size
         for barrier, place, _ in self._eliminated:
-            out[self.entry[place] - self.work.n] = barrier.solve(values[place])
+            rows = slice(place.start + shift, place.stop + shift)
+            out[rows] = barrier.solve(on_rows[rows])
         return out

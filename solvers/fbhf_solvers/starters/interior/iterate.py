@@ -24,6 +24,7 @@ class InteriorIterate(ABC):
     lam: Vector
     moved: tuple[Vector, Vector]
     """The last step's direction in x and in the rows' multipliers."""
+    drifts = False
     factorisations = 1
     """Those of the last step."""
 

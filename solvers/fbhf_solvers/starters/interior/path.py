@@ -28,8 +28,11 @@ _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
 _JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding as short
 _LONG_STEP = 0.9  # a longer one needs no corrector
+_UN=1
+_WIDE=1
+_SHORT_STEP, _DRIFT = 0.3, 2.0
 _CAP = 0.3
-_POW, _LEAST, _RESPONSE = 3, 1e-3, 1e-10
+_POW, _LEAST, _RESPONSE = 3, 1e-3, 1e-6
 _TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
@@ -96,7 +99,7 @@ class Path(InteriorIterate):
         s_margin, lam_margin = self._push_inside(s), self._push_inside(lam)
         # A far limit starts with a small price, or it would set the smoothing for all the others.
         lam[: eq.sides] *= np.minimum(1.0, 1e2 * s_margin / s[: eq.sides])
-        self.s, self.lam = s * s_unit, lam * lam_unit
+        self.s, self.lam = s * s_unit, lam * lam_unit * (_WIDE if self._embedded else 1)
         if work.nonlinear:
             self._enter_bounds(
                 inside, s_margin * length * unit[:n], s_margin * lam_margin * length * strength
@@ -155,8 +158,14 @@ class Path(InteriorIterate):
             return False
         if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0):
             return False
+        moved = step.x - tau * self.x
         if primal != dual and not self._linear_program:
-            primal = dual = min(primal, dual)
+            # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
+            apart = primal / (1 + primal * tau) - dual / (1 + dual * tau)
+            left = np.linalg.norm(unit[:n] * self.work.matrix.apply(moved)) * abs(apart)
+            if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu) * _UN:
+                primal = dual = min(primal, dual)
+        self.moved = moved, self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)[n:]
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
@@ -179,7 +188,7 @@ class Path(InteriorIterate):
             if primal < _NONLINEAR_CUT * full
             else self._damping / (1 + 9 * (primal == full))
         )
-        self.moved = step.x, self.equations.multipliers(step.lam, step.free)[self.work.n :]
+        self.drifts = self.length < _SHORT_STEP or self.mu > _DRIFT * mu
         return math.isfinite(self._residual_norm + self.mu) and not jammed
 
     def _absorb(self, expected: Vector) -> None:
@@ -215,7 +224,7 @@ class Path(InteriorIterate):
 
     def _solve(self, aim: _Aim, accuracy: float = 1e-10, central: bool = True) -> _Move:
         eq, (target, off_kappa, share), tau, kappa = self.equations, aim, 0.0, 0.0
-        step = eq.solve(share * self._dual_residual, share * self._equal, share * self._slack, target, accuracy)
+        step = eq.solve(self._dual_residual, self._equal, self._slack, target, accuracy, share)
         if self._embedded:
             left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
             tau = left / self._resistance
@@ -225,7 +234,7 @@ class Path(InteriorIterate):
         if self._embedded:
             most = _TO_ZERO * reach(-tau)
             primal, dual = min(primal, most), min(dual, most, _TO_ZERO * reach(-kappa / self._kappa))
-        if not (self._linear_program and eq.symmetric_cones):
+        if self.work.nonlinear or not eq.symmetric_cones:
             primal = dual = min(primal, dual)
         if central and not eq.symmetric_cones:
             primal = dual = self._central_length(step, primal)

@@ -1,0 +1,123 @@
+"""The saddle system for a model so small that Python's calls cost more than the arithmetic.
+
+What does not change between factorisations is assembled once, and a solve with its refinement is one kernel.
+"""
+
+import numpy as np
+
+from ...runtime.arrays import Indices, Vector
+from ...runtime.jit import kernel, summing_kernel
+from .. import LinearMap
+from .elimination import Elimination, Triangles
+from .elimination_kernels import substitute
+from .pieces import Entries
+from .saddle import SaddleSystem
+from .weights import Weights
+
+_MOST_ENTRIES = 30_000  # of the matrix; with more, BLAS and compressed rows repay their calls
+_REFINEMENTS = 2  # plain ones. A factor that needs more is left to the general method's Krylov steps
+_NEAR_ENOUGH = 1e2  # times the accuracy asked for: rounding seldom lets those steps do better
+
+
+@summing_kernel
+def _solve_factors(triangles: Triangles, right: Vector, v: Vector, solution: Vector) -> None:
+    """Adds the factors' solution. LAPACK has factorised the transpose of the dense remainder, column by column."""
+    order, starts, rows, pivots, lower, upper, dense, swaps, balance = triangles
+    for i in range(order.size):
+        v[i] = right[order[i]]
+    substitute(starts, rows, pivots, lower, v, False)
+    tail, size = v[pivots.size :], balance.size
+    for i in range(size):
+        total = tail[i] * balance[i]
+        for j in range(i):
+            total -= dense[i, j] * tail[j]
+        tail[i] = total / dense[i, i]
+    for i in range(size - 1, -1, -1):
+        total = tail[i]
+        for j in range(np.uint64(i + 1), np.uint64(size)):
+            total -= dense[i, j] * tail[j]
+        tail[i] = total
+    for i in range(size - 1, -1, -1):
+        tail[i], tail[swaps[i]] = tail[swaps[i]], tail[i]
+    for i in range(size):
+        tail[i] *= balance[i]
+    substitute(starts, rows, pivots, upper, v, True)
+    for i in range(order.size):
+        solution[order[i]] += v[i]
+
+
+@kernel
+def _solve_refined(
+    triangles: Triangles,
+    pairs: tuple[Indices, Indices],
+    values: Vector,
+    compliance: Vector,
+    weights: Vector,
+    accuracy: float,
+    work: Vector,
+) -> float:
+    """As `refinement.refined` does. The rows of `work` are the right side, the solution, and two to spare."""
+    (rows, columns), right, solution, left = pairs, work[0], work[1], work[2]
+    size = error = 0.0
+    for i in range(weights.size):
+        left[i] = right[i]
+        size += (weights[i] * right[i]) ** 2
+    for _ in range(1 + _REFINEMENTS):
+        _solve_factors(triangles, left, work[3], solution)
+        for i in range(left.size):
+            left[i] = right[i]
+        for k in range(values.size):
+            left[np.uint64(rows[k])] -= values[k] * solution[np.uint64(columns[k])]
+        error = 0.0
+        for i in range(left.size):
+            error += (left[i] * (weights[i] if i < weights.size else 1.0)) ** 2
+        if error <= accuracy**2 * size:
+            break
+    for i in range(compliance.size):
+        solution[i] += left[i] * compliance[i]
+    return (error / size) ** 0.5 if size else 0.0
+
+
+class SmallSystem(SaddleSystem):
+    """Any system may be given to it. One that is large, or has dense strips, is solved in the general way."""
+
+    _triangles: Triangles | None = None
+    _supports: Indices | None = None
+
+    def _prepare(
+        self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
+    ) -> tuple[Elimination, Vector, Vector]:
+        supports = None if Wy.vectors is None else Wy.vectors.indices
+        if not (J is self._J and supports is self._supports and Wx.vectors is None and self._is_listed()):
+            self._prepared, self._supports = super()._prepare(J, symmetric, Wx, Wy, budget), supports
+            return self._prepared
+        # The diagonal is the first piece, and the low-rank part makes the last ones.
+        (elimination, values, signs), size = self._prepared, self._scale.size
+        diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
+        values[:size] = self._pattern.values[0] = diagonal
+        if supports is not None:
+            pieces = Entries()
+            extra = self._low_rank[-1.0].add_to(pieces, Wy, self._scale[self._n :])
+            last = np.concatenate(pieces.values)
+            values[values.size - last.size :], signs[signs.size - extra.size :] = last, extra
+        return self._prepared
+
+    def _is_listed(self) -> bool:
+        """Whether the matrix is few triplets, in the order of its pieces."""
+        known = self._elimination
+        return type(known) is Elimination and self._places is None and known.pairs[0].size <= _MOST_ENTRIES
+
+    def _factor_from(self, level: int) -> None:
+        super()._factor_from(level)
+        # A raised floor has changed the values, which are then no longer the true matrix.
+        self._triangles = self._factors.triangles() if self._is_listed() and not self._level else None
+
+    def _refined(self, right: Vector, accuracy: float) -> tuple[Vector, float]:
+        if self._triangles is not None:
+            work = np.zeros((4, self._factors.size))
+            work[0, : right.size] = right
+            matrix = self._triangles, self._factors.pairs, self._values
+            error = _solve_refined(*matrix, self._compliance, self._row_weights, accuracy, work)
+            if error <= _NEAR_ENOUGH * accuracy:
+                return work[1, : right.size], error
+        return super()._refined(right, accuracy)
