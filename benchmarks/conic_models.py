@@ -95,7 +95,9 @@ def geometric_program(size: int = 20, seed: int = 0) -> cp.Problem:
         powers = rng.normal(size=(terms, size)) * (rng.random((terms, size)) < 0.3)
         return cp.log_sum_exp(powers @ x + np.log(rng.dirichlet(np.ones(terms)) / 2))
 
-    return cp.Problem(cp.Minimize(posynomial(size)), [*(posynomial(8) <= 0 for _ in range(6)), cp.abs(x) <= 20])
+    return cp.Problem(
+        cp.Minimize(posynomial(size)), [*(posynomial(8) <= 0 for _ in range(6)), cp.abs(x) <= 20]
+    )
 
 
 def p_norm_fit(size: int = 60, seed: int = 0) -> cp.Problem:

@@ -39,7 +39,9 @@ PENALTIES: dict[str, Callable[[cp.Variable], cp.Expression]] = {
     "group": lambda x: cp.sum(cp.norm(cp.reshape(x, (3, x.size // 3), order="F"), axis=0)),
     "entropy": lambda x: -cp.sum(cp.entr(x)),
     "geo_mean": lambda x: -cp.geo_mean(x[:4]),
-    "lambda_max": lambda x: cp.lambda_max(cp.bmat([[x[0], x[1], x[2]], [x[1], x[3], x[4]], [x[2], x[4], x[5]]])),
+    "lambda_max": lambda x: cp.lambda_max(
+        cp.bmat([[x[0], x[1], x[2]], [x[1], x[3], x[4]], [x[2], x[4], x[5]]])
+    ),
 }
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from fbhf_solvers.starters.interior.barrier import Orthant
-from fbhf_solvers.starters.interior.nonsymmetric import ExponentialBarrier, PowerBarrier
+from fbhf_solvers.starters.interior.nonsymmetric import TripleBarrier
 from fbhf_solvers.starters.interior.second_order import SecondOrderBarrier
 from fbhf_solvers.starters.interior.semidefinite import SemidefiniteBarrier
 
@@ -13,8 +13,8 @@ BARRIERS = {
     "orthant": lambda: Orthant(5),
     "second order": lambda: SecondOrderBarrier(np.array([3, 1, 6, 2])),
     "semidefinite": lambda: SemidefiniteBarrier(3, 2),
-    "exponential": lambda: ExponentialBarrier(4),
-    "power": lambda: PowerBarrier(np.array([0.5, 0.1, 0.8])),
+    "exponential": lambda: TripleBarrier(np.zeros(4)),
+    "power": lambda: TripleBarrier(np.array([0.5, 0.1, 0.8])),
 }
 
 
@@ -29,7 +29,12 @@ def test_the_scaling_maps_the_price_to_the_slack(name, seed):
     barrier = BARRIERS[name]()
     s, lam = interior_pair(barrier, seed)
     barrier.update(s, lam)
-    assert barrier.weights().apply(lam) == pytest.approx(s)
+    diagonal, entries, coefficients = barrier.scaling()
+    image = diagonal * lam
+    if entries.size:
+        U = sp.csc_array((entries, barrier.pattern.indices, barrier.pattern.indptr), barrier.pattern.shape)
+        image += U @ (coefficients * (U.T @ lam))
+    assert image == pytest.approx(s)
 
 
 @pytest.mark.parametrize("name", BARRIERS)

@@ -6,4 +6,12 @@ from .saddle import SaddleSystem, is_positive_definite
 from .small import SmallSystem
 from .weights import Cost, Weights
 
-__all__ = ["Cost", "NewtonSystem", "SaddleSystem", "SmallSystem", "Weights", "is_positive_definite", "planning_seconds"]
+__all__ = [
+    "Cost",
+    "NewtonSystem",
+    "SaddleSystem",
+    "SmallSystem",
+    "Weights",
+    "is_positive_definite",
+    "planning_seconds",
+]

@@ -13,12 +13,12 @@ _SMALL_SUPPORT = 6  # a vector this short is multiplied out, which costs less th
 class LowRank:
     """Assembles `sign` U diag(c) Uᵀ for one pattern of U, whose rows start at `offset`."""
 
-    def __init__(self, vectors: sp.csc_array, offset: int, first: int, sign: float) -> None:
+    def __init__(self, vectors: sp.csc_array, offset: int, first: int, sign: float, lifts_all: bool) -> None:
         self._starts, self._indices = vectors.indptr.copy(), vectors.indices.copy()
         self._first, self._sign = first, sign
         support = np.diff(self._starts)
         self._owners = owners = np.repeat(np.arange(support.size), support)
-        large = support > _SMALL_SUPPORT
+        large = (support > _SMALL_SUPPORT) | lifts_all
         self._large, self._lifted = np.flatnonzero(large), np.flatnonzero(large[owners])
         partners = np.where(large, 0, support)[owners]
         self._left = np.repeat(np.arange(owners.size), partners)

@@ -4,6 +4,7 @@ import time
 from math import inf, prod
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.blas_threads import threads_for
@@ -187,9 +188,12 @@ class SaddleSystem:
             if weights.vectors is not None:
                 first = sum(part.size for part in signs)
                 if side not in self._low_rank or not self._low_rank[side].fits(weights.vectors, first):
-                    self._low_rank[side] = LowRank(weights.vectors, offset, first, side)
+                    self._low_rank[side] = self._low_rank_for(weights.vectors, offset, first, side)
                 signs.append(self._low_rank[side].add_to(entries, weights, scale[offset:]))
         return entries, np.concatenate(signs)
+
+    def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
+        return LowRank(vectors, offset, first, side, lifts_all=False)
 
     def _prepare(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float

@@ -4,12 +4,14 @@ What does not change between factorisations is assembled once, and a solve with 
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel, summing_kernel
 from .. import LinearMap
-from .elimination import Elimination, Triangles
+from .elimination import ALWAYS_DENSE, Elimination, Triangles
 from .elimination_kernels import substitute
+from .low_rank import LowRank
 from .pieces import Entries
 from .saddle import SaddleSystem
 from .weights import Weights
@@ -101,6 +103,10 @@ class SmallSystem(SaddleSystem):
             last = np.concatenate(pieces.values)
             values[values.size - last.size :], signs[signs.size - extra.size :] = last, extra
         return self._prepared
+
+    def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
+        """A cone's block loses its least eigenvalue if it is multiplied out. Pivoted LU can do without that."""
+        return LowRank(vectors, offset, first, side, lifts_all=first + vectors.shape[1] <= ALWAYS_DENSE)
 
     def _is_listed(self) -> bool:
         """Whether the matrix is few triplets, in the order of its pieces."""

@@ -163,7 +163,6 @@ class Equations:
             diagonal, coefficients = np.concatenate([diagonal, *diagonals]), np.concatenate(parts)
             vectors = copy(self._pattern)  # SciPy's constructor would take as long as the factorisation
             vectors.data = np.concatenate(entries)
-        self._scaling = Weights(diagonal, vectors, coefficients)
         on_rows = Weights(diagonal + shift[n : n + self._kept], vectors, coefficients)
         if self._eliminated:
             jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
@@ -186,7 +185,15 @@ class Equations:
     def _schur_complements(self) -> list[LinearMap]:
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
-    def solve(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10, share: float = 1.0) -> Step:
+    def solve(
+        self,
+        dual: Vector,
+        equal: Vector,
+        slack: Vector,
+        target: Vector,
+        accuracy: float = 1e-10,
+        share: float = 1.0,
+    ) -> Step:
         """The step that cancels `share` of the three residuals and meets the linearised complementarity."""
         step = self._solved(dual, equal, slack, target, accuracy, share)
         if not self._eliminated:
@@ -201,7 +208,9 @@ class Equations:
         none = np.zeros(target.size)
         return Step(*map(np.add, step, self._solved(left, 0 * equal, none, none, _ROUGH, 1.0)))
 
-    def _solved(self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float, share: float) -> Step:
+    def _solved(
+        self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float, share: float
+    ) -> Step:
         n, K = self.work.n, self.work.problem.K
         sides, pairs = np.zeros((2, n + self.work.m)), np.empty((2, target.size))
         set_right_side(self._limits, dual, equal, slack, target, share, sides)
@@ -210,13 +219,19 @@ class Equations:
             prices = self._eliminated_prices(right[n:])
             right[:n] += K.T.apply(prices)
         dx, dy = self.system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
-        stretched = self._scaling.apply(dy) if self._kept_cones else dy
-        set_pairs(self._limits, dx, dy, stretched, sides[0], slack, target, share, pairs)
+        set_pairs(self._limits, dx, dy, sides[0], slack, target, share, pairs)
+        if len(self.cones) == 1:
+            return Step(dx, dy[self.equal - n], pairs[0], pairs[1])
+        moved, first = K.apply(dx), self.sides - target.size
+        moved[: self._kept] -= self._shift[n : n + self._kept] * dy
+        pairs[0, first:] = moved[first:] + share * slack[first:]
+        for barrier, place in self._kept_cones:
+            if isinstance(barrier, TripleBarrier):
+                pairs[0, place] = barrier.slack_step(pairs[1, place], target[place])
         if self._eliminated:
-            moved, last = K.apply(dx), slice(self._kept - self.work.m, None)
-            pairs[0, last] = moved[last] + share * slack[last]
             # Both parts are rounded as they were in the system, or the dual residual would get the difference.
-            pairs[1, last] = (prices - self._eliminated_prices(moved))[last]
+            first = self._kept - self.work.m
+            pairs[1, first:] = (prices - self._eliminated_prices(moved))[first:]
         return Step(dx, dy[self.equal - n], pairs[0], pairs[1])
 
     def _eliminated_prices(self, on_rows: Vector) -> Vector:

@@ -12,6 +12,7 @@ from .equations import Equations, Step
 
 _TO_BOUNDARY, _TO_CURVED = 0.995, 0.8  # shares of the way to a flat and to a curved boundary
 _NEAREST_CURVED = 0.99  # the latter, for a full step
+_SHORT_STEP = 0.3  # near a solution, steps are longer
 _MOST_SHORTENINGS = 12  # of a step, to stay near the path
 
 
@@ -24,7 +25,6 @@ class InteriorIterate(ABC):
     lam: Vector
     moved: tuple[Vector, Vector]
     """The last step's direction in x and in the rows' multipliers."""
-    drifts = False
     factorisations = 1
     """Those of the last step."""
 
@@ -44,6 +44,11 @@ class InteriorIterate(ABC):
     def smoothing(self) -> float:
         """What falls as the path is followed, even if the point diverges."""
         return self.mu
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the last step suggests that there is no solution."""
+        return self.length < _SHORT_STEP
 
     def _jacobian(self, x: Vector) -> LinearMap:
         jacobian = self.work.jacobian(x)
@@ -68,11 +73,15 @@ class InteriorIterate(ABC):
 
     def _longest(self, step: Step) -> tuple[float, float]:
         """The lengths, up to 1, that the primal and the dual part of a step may have."""
-        (primal, dual), *others = (cone.longest(step.s[at], step.lam[at]) for cone, at in self.equations.cones)
+        (primal, dual), *others = (
+            cone.longest(step.s[at], step.lam[at]) for cone, at in self.equations.cones
+        )
         if others:
             bent_primal, bent_dual = map(min, zip(*others))
             # Near a curved boundary the next steps are short, so stay further off, the more so after a short step.
-            share = _TO_CURVED + (_NEAREST_CURVED - _TO_CURVED) * min(1.0, primal, dual, bent_primal, bent_dual)
+            share = _TO_CURVED + (_NEAREST_CURVED - _TO_CURVED) * min(
+                1.0, primal, dual, bent_primal, bent_dual
+            )
             primal, dual = min(primal, share * bent_primal), min(dual, share * bent_dual)
         return min(1.0, _TO_BOUNDARY * primal), min(1.0, _TO_BOUNDARY * dual)
 

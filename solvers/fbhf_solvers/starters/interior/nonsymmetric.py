@@ -15,7 +15,9 @@ from .triple_calculus import Triple, dot, flat_curvature, is_inside, mix, shadow
 
 _EXPONENTIAL_CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 _NEIGHBOURHOOD = 20.0  # times μ⁻¹: the most that the shadows' mean product may be. On the path it is μ⁻¹
-_NEARLY_CENTRAL = 1e-7  # of μ: nearer the path, rounding spoils the second secant, and the Hessian does as well
+_NEARLY_CENTRAL = (
+    1e-7  # of μ: nearer the path, rounding spoils the second secant, and the Hessian does as well
+)
 _FAR_ENOUGH = 2.0  # a boundary beyond this step shortens none
 _SHORTEST, _BRACKET = 1e-10, 1.002  # the search for the boundary ends at this step, or within this factor
 
@@ -43,7 +45,9 @@ def _times(columns: Vector, cone: int, v: Triple) -> Triple:
 
 
 @kernel
-def _scale(exponents: Vector, slacks: Vector, prices: Vector, shadows: Vector, inverse: Vector, columns: Vector) -> None:
+def _scale(
+    exponents: Vector, slacks: Vector, prices: Vector, shadows: Vector, inverse: Vector, columns: Vector
+) -> None:
     """Sets the shadows, and three columns a cone whose outer products add up to ∇²f⁻¹, and three for H."""
     for k in range(exponents.size):
         p, s, lam = exponents[k], _at(slacks, k), _at(prices, k)
@@ -73,10 +77,18 @@ def _scale(exponents: Vector, slacks: Vector, prices: Vector, shadows: Vector, i
 
 
 @kernel
-def _correct(exponents: Vector, s: Vector, inverse: Vector, columns: Vector, ds: Vector, dlam: Vector, target: Vector) -> None:
+def _correct(
+    exponents: Vector, s: Vector, inverse: Vector, columns: Vector, ds: Vector, dlam: Vector, target: Vector
+) -> None:
     for k in range(exponents.size):
         third = third_derivative(exponents[k], _at(s, k), _at(ds, k), _times(inverse, k, _at(dlam, k)))
         _put(target, k, 1.0, mix(1.0, _at(target, k), -0.5, _times(columns, k, third)))
+
+
+@kernel
+def _subtract_scaled(columns: Vector, v: Vector, out: Vector) -> None:
+    for k in range(v.size // 3):
+        _put(out, k, 1.0, mix(1.0, _at(out, k), -1.0, _times(columns, k, _at(v, k))))
 
 
 @kernel
@@ -135,6 +147,12 @@ class TripleBarrier(Barrier):
         target = self._s - mu * self._shadows
         _correct(self._exponents, self._s, self._inverse, self._columns, ds, dlam, target)
         return target
+
+    def slack_step(self, dlam: Vector, target: Vector) -> Vector:
+        """−target − H dλ. K dx would carry the solve's error, which soon exceeds the distance to the boundary."""
+        ds = -target
+        _subtract_scaled(self._columns, dlam, ds)
+        return ds
 
     def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
         return _reach(self._exponents, self._s, ds, False), _reach(self._exponents, self._lam, dlam, True)

@@ -28,11 +28,13 @@ _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
 _JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding as short
 _LONG_STEP = 0.9  # a longer one needs no corrector
-_UN=1
-_WIDE=1
-_SHORT_STEP, _DRIFT = 0.3, 2.0
-_CAP = 0.3
-_POW, _LEAST, _RESPONSE = 3, 1e-3, 1e-6
+_DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
+_LEAST_FALL, _MOST_FALL = (
+    0.3,
+    1e-3,
+)  # what a step aims to leave of μ. Aiming higher stalls beside curved boundaries
+# A solve's right side is as large as s, so its relative error must fall with μ: this share of μ's fall, within limits.
+_ACCURACY, _FINEST, _ROUGHEST = 1e-4, 1e-12, 1e-7
 _TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
@@ -99,13 +101,13 @@ class Path(InteriorIterate):
         s_margin, lam_margin = self._push_inside(s), self._push_inside(lam)
         # A far limit starts with a small price, or it would set the smoothing for all the others.
         lam[: eq.sides] *= np.minimum(1.0, 1e2 * s_margin / s[: eq.sides])
-        self.s, self.lam = s * s_unit, lam * lam_unit * (_WIDE if self._embedded else 1)
+        self.s, self.lam = s * s_unit, lam * lam_unit
         if work.nonlinear:
             self._enter_bounds(
                 inside, s_margin * length * unit[:n], s_margin * lam_margin * length * strength
             )
         self._measure()
-        self._kappa = self.mu * self._embedded
+        self._first_mu, self._kappa = self.mu, self.mu * self._embedded
         self._residual_per_mu = (
             max(self._residual_norm / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
         )
@@ -156,16 +158,21 @@ class Path(InteriorIterate):
             step, tau, kappa, primal, dual = self._direction()
         except (FactorisationError, np.linalg.LinAlgError):
             return False
-        if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0):
+        if not (
+            math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0
+        ):
             return False
         moved = step.x - tau * self.x
         if primal != dual and not self._linear_program:
             # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
             apart = primal / (1 + primal * tau) - dual / (1 + dual * tau)
             left = np.linalg.norm(unit[:n] * self.work.matrix.apply(moved)) * abs(apart)
-            if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu) * _UN:
+            if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu):
                 primal = dual = min(primal, dual)
-        self.moved = moved, self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)[n:]
+        self.moved = (
+            moved,
+            self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)[n:],
+        )
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
@@ -188,7 +195,7 @@ class Path(InteriorIterate):
             if primal < _NONLINEAR_CUT * full
             else self._damping / (1 + 9 * (primal == full))
         )
-        self.drifts = self.length < _SHORT_STEP or self.mu > _DRIFT * mu
+        self._grew = self._embedded and self.mu > _DRIFT * mu
         return math.isfinite(self._residual_norm + self.mu) and not jammed
 
     def _absorb(self, expected: Vector) -> None:
@@ -204,27 +211,40 @@ class Path(InteriorIterate):
 
     def _divide(self, primal: float, dual: float, rise: float) -> None:
         """Brings τ back to 1 from what it is in the primal part and in the dual part, after κ's `rise`."""
-        self.x, self.s, self.free, self.lam = self.x / primal, self.s / primal, self.free / dual, self.lam / dual
+        self.x, self.s, self.free, self.lam = (
+            self.x / primal,
+            self.s / primal,
+            self.free / dual,
+            self.lam / dual,
+        )
         self._tau, self._kappa = self._tau * math.sqrt(primal * dual), (self._kappa + rise) / dual
 
     @property
     def smoothing(self) -> float:
         return self.mu * self._tau**2
 
+    @property
+    def drifts(self) -> bool:
+        return super().drifts or self._grew
+
     def _against_residuals(self, step: Step) -> float:
         return float(step.x @ self._dual_residual + step.lam @ self._slack - step.free @ self._equal)
 
     def _find_response(self) -> None:
         """How the point moves as τ grows by 1, and how firmly κ's equation resists that."""
-        change = self.equations.solve(self._dual_residual, self._equal, self._slack, 2 * self.s, _RESPONSE)
-        self._response = Step(change.x + self.x, change.free + self.free, change.s + self.s, change.lam + self.lam)
+        change = self.equations.solve(
+            self._dual_residual, self._equal, self._slack, 2 * self.s, self._accuracy
+        )
+        self._response = Step(
+            change.x + self.x, change.free + self.free, change.s + self.s, change.lam + self.lam
+        )
         self._gap = self.mu * self.equations.degree + self._kappa
         # It is at least κ if F is monotone.
         self._resistance = max(self._gap - self._against_residuals(change), self._kappa)
 
-    def _solve(self, aim: _Aim, accuracy: float = 1e-10, central: bool = True) -> _Move:
+    def _solve(self, aim: _Aim, central: bool = True) -> _Move:
         eq, (target, off_kappa, share), tau, kappa = self.equations, aim, 0.0, 0.0
-        step = eq.solve(self._dual_residual, self._equal, self._slack, target, accuracy, share)
+        step = eq.solve(self._dual_residual, self._equal, self._slack, target, self._accuracy, share)
         if self._embedded:
             left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
             tau = left / self._resistance
@@ -242,16 +262,18 @@ class Path(InteriorIterate):
 
     def _direction(self) -> _Move:
         degree = self.equations.degree
+        wanted = _ACCURACY * self.smoothing / self._first_mu if self._first_mu else 0.0
+        self._accuracy = min(max(wanted, _FINEST), _ROUGHEST)
         if self._embedded:
             self._find_response()
-        predictor = self._solve(_Aim(self.s, self._kappa, 1.0), 1e-6 if degree else 1e-10, False)
+        predictor = self._solve(_Aim(self.s, self._kappa, 1.0), False)
         if not degree:
             return predictor
         step, tau, kappa, primal, dual = predictor
         now = (self.mu * degree + self._kappa) / (degree + self._embedded)
         reached = (self.s + primal * step.s) @ (self.lam + dual * step.lam)
         reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / (degree + self._embedded)
-        fall = min(_CAP, max(reached / now, 0.0) ** _POW + _LEAST)
+        fall = min(max(reached / now, 0.0) ** 3 + _MOST_FALL, _LEAST_FALL)
 
         def aiming(fall: float, weight: float) -> _Aim:
             # In the embedding the residuals fall as μ does, which is what keeps the path bounded.
@@ -261,7 +283,7 @@ class Path(InteriorIterate):
         aim = aiming(fall, 1.0)
         best = self._solve(aim)
         # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
-        for level, weight in ((max(fall, 0.3), primal * dual), (1.0, 0.0)):
+        for level, weight in ((_LEAST_FALL, primal * dual), (1.0, 0.0)):
             if best.length < _BLOCKED_STEP:
                 cautious = aiming(level, weight)
                 if (other := self._solve(cautious)).length > best.length:

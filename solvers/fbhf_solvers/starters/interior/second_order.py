@@ -39,7 +39,9 @@ def _boost(w: Vector, sign: float, v: Vector, head: int, stop: int) -> None:
 
 
 @kernel
-def _scale(starts: Indices, s: Vector, lam: Vector, w: Vector, eta: Vector, scaled: Vector, products: Vector) -> None:
+def _scale(
+    starts: Indices, s: Vector, lam: Vector, w: Vector, eta: Vector, scaled: Vector, products: Vector
+) -> None:
     """Sets w, η and the products of the radii, and turns `scaled` from λ into W λ."""
     for k in range(starts.size - 1):
         head, stop = starts[k], starts[k + 1]
@@ -68,7 +70,9 @@ def _axes(starts: Indices, w: Vector, eta: Vector, axes: Vector, coefficients: V
 
 
 @kernel
-def _correction(starts: Indices, w: Vector, v: Vector, products: Vector, mu: float, a: Vector, b: Vector) -> None:
+def _correction(
+    starts: Indices, w: Vector, v: Vector, products: Vector, mu: float, a: Vector, b: Vector
+) -> None:
     """Turns a from ds into W/η times the solution d of v∘d = W⁻¹ ds∘W dλ − μ e. b is dλ, and is overwritten."""
     for k in range(starts.size - 1):
         head, stop = starts[k], starts[k + 1]

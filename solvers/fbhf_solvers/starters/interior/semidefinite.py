@@ -47,7 +47,9 @@ class SemidefiniteBarrier(Barrier):
     def solve(self, v: Vector) -> Vector:
         """H⁻¹ v"""
         r = self._r_inverse
-        return self._vectors(r.mT @ (r @ self._matrices(v) @ r.mT) @ r).ravel()
+        product = r.mT @ (r @ self._matrices(v) @ r.mT) @ r
+        # Its rounding is harmless as a whole, but one triangle of that would swamp λ's small eigenvalues.
+        return self._vectors(product + product.mT).ravel() / 2
 
     def schur_flops(self, transposed: sp.csr_array) -> float:
         return min(self._flops_by_columns(transposed), self._flops_by_entries(transposed))

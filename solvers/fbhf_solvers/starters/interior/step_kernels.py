@@ -34,17 +34,15 @@ def set_pairs(
     limits: Limits,
     dx: Vector,
     dy: Vector,
-    stretched: Vector,
     push: Vector,
     slack: Vector,
     target: Vector,
     share: float,
     out: Vector,
 ) -> None:
-    """The rows of `out` get ds and dλ, for the entries in the system. `stretched` is H dy.
+    """The rows of `out` get the limits' ds, and dλ for all entries in the system.
 
-    Near a boundary a row's multiplier gives its movement far more accurately than K dx does. The solve's error is
-    then left in the rows' residuals, where it blocks no step.
+    Where a row is nearly active, its multiplier gives the movement more accurately than K dx does.
     """
     entry, sign, _, ratio, stiffness = limits
     for k in range(entry.size):
@@ -54,4 +52,4 @@ def set_pairs(
             out[0, k] = sign[k] * moved + share * slack[k]
             out[1, k] = -ratio[k] * (target[k] + out[0, k])
         elif row < dy.size:
-            out[0, k], out[1, k] = stretched[row] - target[k], -dy[row]
+            out[1, k] = -dy[row]

@@ -71,7 +71,9 @@ def _psi_bend(p: float, s: Triple, psi: float, u: Triple) -> Triple:
 @kernel
 def flat_curvature(p: float, s: Triple, mild: Triple, psi: float, u: Triple, v: Triple) -> float:
     """∇²f[u, v] for u and v orthogonal to ∇f. There the steep part equals the mild one, which cancels nothing."""
-    logs = mild[1] / s[1] * u[1] * v[1] + (mild[0] / s[0] * u[0] * v[0] if p else mild[2] / s[2] * u[2] * v[2])
+    logs = mild[1] / s[1] * u[1] * v[1] + (
+        mild[0] / s[0] * u[0] * v[0] if p else mild[2] / s[2] * u[2] * v[2]
+    )
     return dot(mild, u) * dot(mild, v) + logs - dot(v, _psi_bend(p, s, psi, u)) / psi
 
 
@@ -96,7 +98,12 @@ def third_derivative(p: float, s: Triple, u: Triple, v: Triple) -> Triple:
         of_logs = 0.0, mild[1] * u1 * v1, mild[2] * u2 * v2
     on_u, on_v, bend = dot(steep, u), dot(steep, v), _psi_bend(p, s, psi, u)
     bends = mix(on_v / psi, bend, on_u / psi, _psi_bend(p, s, psi, v))
-    return mix(1.0, mix(dot(v, bend) / psi - 2 * on_u * on_v, steep, 1.0, bends), -1.0, mix(1 / psi, of_psi, 2.0, of_logs))
+    return mix(
+        1.0,
+        mix(dot(v, bend) / psi - 2 * on_u * on_v, steep, 1.0, bends),
+        -1.0,
+        mix(1 / psi, of_psi, 2.0, of_logs),
+    )
 
 
 @kernel
