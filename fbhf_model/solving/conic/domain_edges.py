@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from fbhf_solvers.runtime.arrays import Vector, peak
+from fbhf_solvers.runtime.arrays import Indices, Vector, peak
 
 from .cone_data import ConeData
 
 _ROUNDING = 16 * np.finfo(float).eps  # of a row's terms: CVXPY sums them in another order
+_CLEAR = 4 * _ROUNDING  # a point that is this far inside needs no closer look
 _OVERSHOOT = 1.01  # so that an inexact correction still ends inside
 _ROUNDS, _STEPS = 8, 30  # of taking in more rows, and of the least-squares solve in each
 _LONGEST_MOVE = 100  # times the tolerance, relative to the point
@@ -23,9 +24,19 @@ def into_domains(data: ConeData, x: Vector, lower: Vector, upper: Vector, tol: f
     """A point within the bounds and the tolerance of `x`; `x` itself if it is inside or there is none."""
     if not (data.exponential or data.powers or 3 in data.second_order):
         return x
+    second_order, _, exponential, powers = data.cone_starts()
+    heads = second_order[np.array(data.second_order) == 3]
+    single = np.concatenate([exponential + 1, exponential + 2, powers, powers + 1])
+    sides = np.where(np.isinf(data.b), 0.0, data.b)
+    slack = sides - data.A @ x
+    sure = slack - _CLEAR * (abs(data.A) @ np.abs(x) + np.abs(sides))
+    if (sure[single] >= 0).all() and (
+        sure[heads] >= np.abs(slack[heads + 1]) + (slack - sure)[heads + 1]
+    ).all():
+        return x
     matrix = sp.csr_array(data.A)
-    implied = _implied(data, matrix)
-    edges, limits = sp.csr_array(implied @ matrix), implied @ np.where(np.isinf(data.b), 0.0, data.b)
+    implied = _implied(matrix, heads, single)
+    edges, limits = sp.csr_array(implied @ matrix), implied @ sides
     edges.eliminate_zeros()
     clearance = _ROUNDING * (abs(edges) @ np.abs(x)) * (np.diff(edges.indptr) > 1)
     if (edges @ x <= limits - clearance).all():
@@ -42,14 +53,11 @@ def into_domains(data: ConeData, x: Vector, lower: Vector, upper: Vector, tol: f
     return moved if harmless and peak(moved - x) <= _LONGEST_MOVE * tol * peak(x) else x
 
 
-def _implied(data: ConeData, matrix: sp.csr_array) -> sp.csr_array:
-    """The combinations of rows that the cones keep nonnegative."""
-    second_order, _, exponential, powers = data.cone_starts()
-    heads = second_order[np.array(data.second_order) == 3]
+def _implied(matrix: sp.csr_array, heads: Indices, single: Indices) -> sp.csr_array:
+    """The combinations of rows that the cones keep nonnegative: `single` rows, and sums at second-order `heads`."""
     # CVXPY writes u v >= w^2 with the rows u + v and u - v, which share their variables.
     heads = heads[np.ravel(abs(matrix[heads].multiply(matrix[heads + 1])).sum(axis=1)) > 0]
-    pick = sp.eye_array(data.b.size, format="csr")
-    single = np.concatenate([exponential + 1, exponential + 2, powers, powers + 1])
+    pick = sp.eye_array(matrix.shape[0], format="csr")
     return sp.csr_array(
         sp.vstack([pick[heads] + pick[heads + 1], pick[heads] - pick[heads + 1], pick[single]])
     )

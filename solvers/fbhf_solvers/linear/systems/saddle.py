@@ -22,7 +22,7 @@ from .structure import Assembler, listed, materialised
 from .weights import Cost, Weights
 
 _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
-_POOR = 1e-6  # a relative residual that is worth another factorisation
+POOR = 1e-6  # a relative residual that is worth another factorisation
 _USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
 _STIFF = 1e3  # a scaled diagonal entry this large dominates its row
 _PLANNING_SHARE = 0.25  # of a factorisation's budget
@@ -115,7 +115,7 @@ class SaddleSystem:
         if refine:
             with np.errstate(all="ignore"):
                 solution, self.error = self._refined(right, accuracy)
-                if self.error > _POOR and not self._settled:
+                if self.error > POOR and not self._settled:
                     solution = self._recover(right, solution, accuracy)
         else:
             solution = self._approximate(right)
@@ -132,7 +132,7 @@ class SaddleSystem:
             self._factor_from(self._level)
             solution, self.error = self._refined(right, accuracy)
         self._settled, best = True, self._level
-        while self.error > _POOR and self._level + 1 < len(_FLOORS):
+        while self.error > POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
             trial, error = self._refined(right, accuracy)
             if error < self.error:

@@ -3,20 +3,25 @@
 What does not change between factorisations is assembled once, and a solve with its refinement is one kernel.
 """
 
+from functools import reduce
+from math import prod
+
 import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel, summing_kernel
-from .. import LinearMap
-from .elimination import ALWAYS_DENSE, Elimination, Triangles
+from .. import Dense, LinearMap, Sparse
+from .elimination import Elimination, Triangles
 from .elimination_kernels import substitute
 from .low_rank import LowRank
 from .pieces import Entries
-from .saddle import SaddleSystem
+from .saddle import POOR, SaddleSystem
 from .weights import Weights
 
 _MOST_ENTRIES = 30_000  # of the matrix; with more, BLAS and compressed rows repay their calls
+_MOST_LIFTED = 64  # unknowns, up to which a dense LU takes no longer than the calls around it
+_MOST_WRITTEN = 20_000  # entries of a factor of J, up to which dense products beat SciPy's fixed costs
 _REFINEMENTS = 2  # plain ones. A factor that needs more is left to the general method's Krylov steps
 _NEAR_ENOUGH = 1e2  # times the accuracy asked for: rounding seldom lets those steps do better
 
@@ -53,16 +58,19 @@ def _solve_refined(
     triangles: Triangles,
     pairs: tuple[Indices, Indices],
     values: Vector,
+    scale: Vector,
     compliance: Vector,
     weights: Vector,
+    rx: Vector,
+    ry: Vector,
     accuracy: float,
     work: Vector,
 ) -> float:
-    """As `refinement.refined` does. The rows of `work` are the right side, the solution, and two to spare."""
+    """As `refinement.refined` does. The second of the four rows of `work` gets the unscaled solution."""
     (rows, columns), right, solution, left = pairs, work[0], work[1], work[2]
     size = error = 0.0
     for i in range(weights.size):
-        left[i] = right[i]
+        left[i] = right[i] = scale[i] * (rx[i] if i < rx.size else ry[i - rx.size])
         size += (weights[i] * right[i]) ** 2
     for _ in range(1 + _REFINEMENTS):
         _solve_factors(triangles, left, work[3], solution)
@@ -76,7 +84,7 @@ def _solve_refined(
         if error <= accuracy**2 * size:
             break
     for i in range(compliance.size):
-        solution[i] += left[i] * compliance[i]
+        solution[i] = scale[i] * (solution[i] + left[i] * compliance[i])
     return (error / size) ** 0.5 if size else 0.0
 
 
@@ -84,13 +92,17 @@ class SmallSystem(SaddleSystem):
     """Any system may be given to it. One that is large, or has dense strips, is solved in the general way."""
 
     _triangles: Triangles | None = None
+    _given: LinearMap | None = None
     _supports: Indices | None = None
 
     def _prepare(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
     ) -> tuple[Elimination, Vector, Vector]:
-        supports = None if Wy.vectors is None else Wy.vectors.indices
-        if not (J is self._J and supports is self._supports and Wx.vectors is None and self._is_listed()):
+        if J is not self._given:
+            self._given, self._written = J, _written_out(J)
+        J, supports = self._written, None if Wy.vectors is None else Wy.vectors.indices
+        same = J is self._J and supports is self._supports and Wx.vectors is None and self._places is None
+        if not (same and self._is_listed()):
             self._prepared, self._supports = super()._prepare(J, symmetric, Wx, Wy, budget), supports
             return self._prepared
         # The diagonal is the first piece, and the low-rank part makes the last ones.
@@ -106,24 +118,41 @@ class SmallSystem(SaddleSystem):
 
     def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
         """A cone's block loses its least eigenvalue if it is multiplied out. Pivoted LU can do without that."""
-        return LowRank(vectors, offset, first, side, lifts_all=first + vectors.shape[1] <= ALWAYS_DENSE)
+        return LowRank(vectors, offset, first, side, lifts_all=first + vectors.shape[1] <= _MOST_LIFTED)
 
     def _is_listed(self) -> bool:
-        """Whether the matrix is few triplets, in the order of its pieces."""
+        """Whether the matrix is a short list of triplets."""
         known = self._elimination
-        return type(known) is Elimination and self._places is None and known.pairs[0].size <= _MOST_ENTRIES
+        return type(known) is Elimination and known.pairs[0].size <= _MOST_ENTRIES
 
     def _factor_from(self, level: int) -> None:
         super()._factor_from(level)
         # A raised floor has changed the values, which are then no longer the true matrix.
         self._triangles = self._factors.triangles() if self._is_listed() and not self._level else None
 
-    def _refined(self, right: Vector, accuracy: float) -> tuple[Vector, float]:
+    def solve(
+        self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
+    ) -> tuple[Vector, Vector]:
         if self._triangles is not None:
-            work = np.zeros((4, self._factors.size))
-            work[0, : right.size] = right
-            matrix = self._triangles, self._factors.pairs, self._values
-            error = _solve_refined(*matrix, self._compliance, self._row_weights, accuracy, work)
-            if error <= _NEAR_ENOUGH * accuracy:
-                return work[1, : right.size], error
-        return super()._refined(right, accuracy)
+            work, matrix = np.zeros((4, self._factors.size)), (self._factors.pairs, self._values, self._scale)
+            self.error = _solve_refined(
+                self._triangles, *matrix, self._compliance, self._row_weights, rx, ry, accuracy, work
+            )
+            if self.error <= min(_NEAR_ENOUGH * accuracy, POOR):
+                return work[1, : self._n], work[1, self._n : self._scale.size]
+        return super().solve(rx, ry, refine, accuracy)
+
+
+def _written_out(J: LinearMap) -> LinearMap:
+    """J as one sparse matrix, if it is made of small explicit factors; else J itself."""
+    factors = [factor for chain in J.chains for factor in chain]
+    if (
+        J.is_sparse
+        or prod(J.shape) > _MOST_WRITTEN
+        or not all(isinstance(f, Sparse | Dense) and prod(f.shape) <= _MOST_WRITTEN for f in factors)
+    ):
+        return J
+    total = sum(reduce(np.matmul, [factor.toarray() for factor in chain]) for chain in J.chains)
+    present = total != 0
+    starts = np.append(0, np.count_nonzero(present, axis=1).cumsum())
+    return LinearMap.of(sp.csr_array((total[present], present.nonzero()[1], starts), shape=J.shape))

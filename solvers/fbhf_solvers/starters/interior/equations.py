@@ -4,7 +4,6 @@ Each finite limit of an entry, and each entry in a cone, has a slack s = sign (w
 Equality rows have a free multiplier instead.
 """
 
-from copy import copy
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -161,7 +160,7 @@ class Equations:
         if self._kept_cones:
             diagonals, entries, parts = zip(*[barrier.scaling() for barrier, _ in self._kept_cones])
             diagonal, coefficients = np.concatenate([diagonal, *diagonals]), np.concatenate(parts)
-            vectors = copy(self._pattern)  # SciPy's constructor would take as long as the factorisation
+            vectors = self._pattern  # SciPy's constructor would take as long as the factorisation
             vectors.data = np.concatenate(entries)
         on_rows = Weights(diagonal + shift[n : n + self._kept], vectors, coefficients)
         if self._eliminated:

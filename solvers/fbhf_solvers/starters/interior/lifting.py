@@ -99,6 +99,7 @@ class Lifting:
         variables = np.concatenate([np.arange(n), np.arange(known, width)])
         bounds, kept = _bounds_from_rows(matrix, offset, low, high, variables)
         self._matrix, self._origin = matrix[kept], origin[kept]
+        self._transposed = self._matrix.T
         cones = [Box(low[kept[: low.size]], high[kept[: low.size]]), *_merged([part.cone for part in parts])]
         lifted = self._problem(variables, offset[kept], bounds, [c for c in cones if c.size])
         self.lifted = Workspace(lifted, columns_first=work.columns_first)
@@ -127,7 +128,7 @@ class Lifting:
         assert point.slack is not None
         x = point.x[:n]
         values = np.concatenate([x, work.rows_at(x)])
-        multipliers = (self._matrix.T @ point.y + self._cost)[: values.size]
+        multipliers = (self._transposed @ point.y + self._cost)[: values.size]
         multipliers[:n] += point.normal[:n]
         slack = np.concatenate([point.slack[:n], np.zeros(work.m)])
         direct = self._origin >= 0

@@ -27,7 +27,8 @@ _MOST_CORRECTORS = 3  # further ones seldom lengthen a step
 _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
 _JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding as short
-_LONG_STEP = 0.9  # a longer one needs no corrector
+_LONG_STEP = 0.9  # a longer one needs no further corrector, unless a boundary is curved
+_AS_LONG = 0.9  # a further corrector is better centred, so it is kept if its step is nearly as long
 _DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
 _LEAST_FALL, _MOST_FALL = (
     0.3,
@@ -37,14 +38,6 @@ _LEAST_FALL, _MOST_FALL = (
 _ACCURACY, _FINEST, _ROUGHEST = 1e-4, 1e-12, 1e-7
 _TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
-
-
-class _Aim(NamedTuple):
-    """What a step is to take off the slacks, off κ, and off the residuals as a share of them."""
-
-    target: Vector
-    kappa: float
-    share: float
 
 
 class _Move(NamedTuple):
@@ -63,7 +56,9 @@ class _Move(NamedTuple):
 class Path(InteriorIterate):
     def __init__(self, work: Workspace, equations: Equations, deadline: float, correctors: int) -> None:
         super().__init__(work, equations, deadline)
-        self._correctors = min(correctors, _MOST_CORRECTORS)
+        self._is_flat = len(equations.cones) == 1
+        # Beside a curved boundary, one more corrector saves more steps than it costs.
+        self._correctors = min(max(correctors, not self._is_flat), _MOST_CORRECTORS)
         self._linear_program = not work.nonlinear and not work.matrix.chains
         self.length, self._damping = 1.0, 0.0
         self._embedded = not work.nonlinear and equations.degree > 0
@@ -242,8 +237,9 @@ class Path(InteriorIterate):
         # It is at least κ if F is monotone.
         self._resistance = max(self._gap - self._against_residuals(change), self._kappa)
 
-    def _solve(self, aim: _Aim, central: bool = True) -> _Move:
-        eq, (target, off_kappa, share), tau, kappa = self.equations, aim, 0.0, 0.0
+    def _solve(self, target: Vector, off_kappa: float, share: float, central: bool = True) -> _Move:
+        """The step that takes `target` off the slacks, `off_kappa` off κ, and this share off the residuals."""
+        eq, tau, kappa = self.equations, 0.0, 0.0
         step = eq.solve(self._dual_residual, self._equal, self._slack, target, self._accuracy, share)
         if self._embedded:
             left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
@@ -266,44 +262,34 @@ class Path(InteriorIterate):
         self._accuracy = min(max(wanted, _FINEST), _ROUGHEST)
         if self._embedded:
             self._find_response()
-        predictor = self._solve(_Aim(self.s, self._kappa, 1.0), False)
+        predictor = self._solve(self.s, self._kappa, 1.0, central=False)
         if not degree:
             return predictor
         step, tau, kappa, primal, dual = predictor
-        now = (self.mu * degree + self._kappa) / (degree + self._embedded)
+        pairs = degree + self._embedded
+        now = (self.mu * degree + self._kappa) / pairs
         reached = (self.s + primal * step.s) @ (self.lam + dual * step.lam)
-        reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / (degree + self._embedded)
+        reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / pairs
         fall = min(max(reached / now, 0.0) ** 3 + _MOST_FALL, _LEAST_FALL)
 
-        def aiming(fall: float, weight: float) -> _Aim:
+        def corrected(move: _Move, fall: float, weight: float = 1.0) -> _Move:
+            """Aims at `fall` times μ, with the second-order terms of `move`."""
+            off_kappa = self._kappa - fall * now + weight * move.tau * move.kappa
             # In the embedding the residuals fall as μ does, which is what keeps the path bounded.
-            off_kappa = self._kappa - fall * now + weight * tau * kappa
-            return _Aim(self._target(fall * now, step, weight), off_kappa, 1 - fall * self._embedded)
-
-        aim = aiming(fall, 1.0)
-        best = self._solve(aim)
-        # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
-        for level, weight in ((_LEAST_FALL, primal * dual), (1.0, 0.0)):
-            if best.length < _BLOCKED_STEP:
-                cautious = aiming(level, weight)
-                if (other := self._solve(cautious)).length > best.length:
-                    best, aim = other, cautious
-        return self._recentred(best, aim, fall * now)
-
-    def _recentred(self, best: _Move, aim: _Aim, mu: float) -> _Move:
-        """Gondzio's correctors: lift the products that would block a longer step."""
-        sides = slice(0, self.equations.sides)
-        for _ in range(self._correctors):
-            if best.length > _LONG_STEP:
-                break
-            s = self.s[sides] + min(1.0, 1.3 * best.primal + 0.2) * best.step.s[sides]
-            products = s * (self.lam[sides] + min(1.0, 1.3 * best.dual + 0.2) * best.step.lam[sides])
-            aim = aim._replace(target=aim.target.copy())
-            aim.target[sides] -= (
-                np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / self.lam[sides]
+            return self._solve(
+                self._target(fall * now, move.step, weight), off_kappa, 1 - fall * self._embedded
             )
-            other = self._solve(aim)
-            if other.length < best.length * 1.01:
+
+        # Each corrector's own second-order terms are a better guess than the last ones.
+        best = corrected(predictor, fall)
+        for _ in range(self._correctors):
+            if best.length > _LONG_STEP and self._is_flat:
+                break
+            if (other := corrected(best, fall)).length < _AS_LONG * best.length:
                 break
             best = other
+        # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
+        for level, weight in (_LEAST_FALL, primal * dual), (1.0, 0.0):
+            if best.length < _BLOCKED_STEP:
+                best = max(best, corrected(predictor, level, weight), key=lambda move: move.length)
         return best
