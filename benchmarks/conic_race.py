@@ -34,7 +34,9 @@ def best_of_two(make: Callable[[], cp.Problem], **route: Any) -> Run:
             problem.solve(time_limit=TIME_LIMIT, **route)
         except cp.SolverError:
             return Run("error", time.process_time() - began)
-        runs.append(Run(problem.status, time.process_time() - began, problem.solver_stats.num_iters, problem.value))
+        runs.append(
+            Run(problem.status, time.process_time() - began, problem.solver_stats.num_iters, problem.value)
+        )
     return min(runs, key=lambda run: run.seconds)
 
 
@@ -62,7 +64,9 @@ def main() -> bool:
             met.append(all(is_met(run, theirs) for run in runs))
             cells = [f"{run.seconds / theirs.seconds:.1f}× ({run.iterations})" for run in runs]
             steps = theirs.iterations or theirs.status
-            rows.append([name, size, seed, f"{1e3 * theirs.seconds:.0f} ms ({steps})", *cells, verdict(met[-1])])
+            rows.append(
+                [name, size, seed, f"{1e3 * theirs.seconds:.0f} ms ({steps})", *cells, verdict(met[-1])]
+            )
     print_table(["Model", "Size", "Seed", "Clarabel (steps)", *ROUTES, ""], rows)
     print(f"{sum(met)} of {len(met)} rows are met.")
     return all(met)

@@ -113,7 +113,7 @@ class _Walk:
         self._rounding = Iteration(
             split, z, Constants(_ROUNDING_ALPHA, theta=_ROUNDING_ALPHA), inner_product_rule, method1
         )
-        self._least_mu = self._least_residual = self._mu_at_progress = math.inf
+        self._least_mu = self._least_residual = self._mu_at_progress = self._last_rounded = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
         self._tested_at, self._most_untested = (
@@ -155,8 +155,13 @@ class _Walk:
         self._note_progress(residual)
         # Where both sides of a complementary pair are small, x is only as good as the smoothing's square root.
         bar, spent = _SHARP * monitor.test.tol, self._since_passing > self._spare_steps
-        done = residual < bar and (spent or residual <= monitor.aim) and self._rounded(point) <= bar
+        done = residual < bar and (spent or residual <= monitor.aim) and self._is_sharp_or_stuck(point, bar)
         self.exhausted = done or self._since_passing > _MOST_STEPS_AFTER_PASSING or self._idle >= _PATIENCE
+
+    def _is_sharp_or_stuck(self, point: Candidate, bar: float) -> bool:
+        """Whether the point rounds to an exact pair within `bar`, or to none better than the last one did."""
+        before, self._last_rounded = self._last_rounded, self._rounded(point)
+        return self._last_rounded <= bar or (self.monitor.passed and _PROGRESS * before < self._last_rounded)
 
     def _is_far_and_well(self) -> bool:
         """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""

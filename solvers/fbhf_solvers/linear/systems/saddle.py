@@ -192,6 +192,17 @@ class SaddleSystem:
                 signs.append(self._low_rank[side].add_to(entries, weights, scale[offset:]))
         return entries, np.concatenate(signs)
 
+    def _elimination_for(
+        self,
+        entries: Entries,
+        pivots: Vector,
+        rows: Indices,
+        columns: Indices,
+        symmetric: bool,
+        budget: float,
+    ) -> Elimination:
+        return elimination_for(pivots, rows, columns, symmetric, budget)
+
     def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
         return LowRank(vectors, offset, first, side, lifts_all=False)
 
@@ -220,7 +231,7 @@ class SaddleSystem:
                 known = Condensed(size, rows, columns, symmetric, budget, entries)
             elif known is None:
                 pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
-                known = elimination_for(pivots, rows, columns, symmetric, budget)
+                known = self._elimination_for(entries, pivots, rows, columns, symmetric, budget)
             self._elimination, self._places = known, places
         self._pattern = entries
         values = np.concatenate(entries.values)

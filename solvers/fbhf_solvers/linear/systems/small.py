@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from ...runtime.arrays import Indices, Vector
 from ...runtime.jit import kernel, summing_kernel
 from .. import Dense, LinearMap, Sparse
+from .bordered import is_mostly_dense
+from .delayed import Delayed
 from .elimination import Elimination, Triangles
 from .elimination_kernels import substitute
 from .low_rank import LowRank
@@ -22,8 +24,9 @@ from .weights import Weights
 _MOST_ENTRIES = 30_000  # of the matrix; with more, BLAS and compressed rows repay their calls
 _MOST_LIFTED = 64  # unknowns, up to which a dense LU takes no longer than the calls around it
 _MOST_WRITTEN = 20_000  # entries of a factor of J, up to which dense products beat SciPy's fixed costs
+_WEAK = 1e-10  # a scaled diagonal entry that is smaller is only a proximal term
 _REFINEMENTS = 2  # plain ones. A factor that needs more is left to the general method's Krylov steps
-_NEAR_ENOUGH = 1e2  # times the accuracy asked for: rounding seldom lets those steps do better
+_NEAR_ENOUGH = 1e2  # times the accuracy that is wanted or attainable: those steps would gain too little
 
 
 @summing_kernel
@@ -116,6 +119,22 @@ class SmallSystem(SaddleSystem):
             values[values.size - last.size :], signs[signs.size - extra.size :] = last, extra
         return self._prepared
 
+    def _elimination_for(
+        self,
+        entries: Entries,
+        pivots: Vector,
+        rows: Indices,
+        columns: Indices,
+        symmetric: bool,
+        budget: float,
+    ) -> Elimination:
+        if self._indefinite or is_mostly_dense(pivots.size, rows.size):
+            return super()._elimination_for(entries, pivots, rows, columns, symmetric, budget)
+        values = np.concatenate(entries.values)
+        on = np.flatnonzero(rows[: values.size] == columns[: values.size])
+        weak = np.abs(np.bincount(rows[on], values[on], pivots.size)) < _WEAK
+        return Delayed(weak, rows, columns, symmetric, budget)
+
     def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
         """A cone's block loses its least eigenvalue if it is multiplied out. Pivoted LU can do without that."""
         return LowRank(vectors, offset, first, side, lifts_all=first + vectors.shape[1] <= _MOST_LIFTED)
@@ -123,24 +142,28 @@ class SmallSystem(SaddleSystem):
     def _is_listed(self) -> bool:
         """Whether the matrix is a short list of triplets."""
         known = self._elimination
-        return type(known) is Elimination and known.pairs[0].size <= _MOST_ENTRIES
+        return type(known) in (Elimination, Delayed) and known.pairs[0].size <= _MOST_ENTRIES
 
     def _factor_from(self, level: int) -> None:
         super()._factor_from(level)
+        self._attainable = 0.0
+        """The error that the general method has reached with these factors."""
         # A raised floor has changed the values, which are then no longer the true matrix.
         self._triangles = self._factors.triangles() if self._is_listed() and not self._level else None
 
     def solve(
         self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
     ) -> tuple[Vector, Vector]:
-        if self._triangles is not None:
-            work, matrix = np.zeros((4, self._factors.size)), (self._factors.pairs, self._values, self._scale)
-            self.error = _solve_refined(
-                self._triangles, *matrix, self._compliance, self._row_weights, rx, ry, accuracy, work
-            )
-            if self.error <= min(_NEAR_ENOUGH * accuracy, POOR):
-                return work[1, : self._n], work[1, self._n : self._scale.size]
-        return super().solve(rx, ry, refine, accuracy)
+        if self._triangles is None:
+            return super().solve(rx, ry, refine, accuracy)
+        work, matrix = np.zeros((4, self._factors.size)), (self._factors.pairs, self._values, self._scale)
+        weights = self._compliance, self._row_weights
+        self.error = error = _solve_refined(self._triangles, *matrix, *weights, rx, ry, accuracy, work)
+        if error <= min(_NEAR_ENOUGH * max(accuracy, self._attainable), POOR):
+            return work[1, : self._n], work[1, self._n : self._scale.size]
+        solution = super().solve(rx, ry, refine, accuracy)
+        self._attainable = self.error
+        return solution
 
 
 def _written_out(J: LinearMap) -> LinearMap:
