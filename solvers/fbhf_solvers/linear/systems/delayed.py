@@ -45,15 +45,27 @@ def _delay(starts: Indices, neighbours: Nodes, order: Indices, weak: Mask, out: 
 
 
 class Delayed(Elimination):
-    def __init__(self, weak: Mask, rows: Indices, columns: Indices, symmetric: bool, budget: float) -> None:
-        self._weak = weak
+    def __init__(
+        self, weak: Mask, extra: int, rows: Indices, columns: Indices, symmetric: bool, budget: float
+    ) -> None:
+        """The unknowns from `extra` on stand for low-rank terms."""
+        self._weak, self._extra = weak, extra
         super().__init__(weak.size, rows, columns, symmetric, budget)
+
+    def _extras_later(self, starts: Indices, neighbours: Nodes) -> Indices:
+        """The order with each low-rank term after its rows, if they are firm. Before them, it is multiplied out."""
+        places, first = self._rank.astype(float), starts[self._extra]
+        rows, each = neighbours[first:], starts[self._extra : -1] - first
+        last = np.maximum.reduceat(np.where(self._weak[rows], np.inf, places[rows]), each) + 0.5
+        own = places[self._extra :]
+        np.maximum(own, last, out=own, where=last < np.inf)
+        return places.argsort(kind="stable")
 
     def _consider(self, starts: Indices, neighbours: Nodes, order: Indices, room: float, reach: int) -> bool:
         if not super()._consider(starts, neighbours, order, room, reach):
             return False
         delayed, seconds = np.empty_like(order), self._seconds
-        _delay(starts, neighbours, order, self._weak, delayed)
+        _delay(starts, neighbours, self._extras_later(starts, neighbours), self._weak, delayed)
         if self.head and not np.array_equal(delayed[: self.head], order[: self.head]):
             self._seconds *= _DEARER
             if not super()._consider(starts, neighbours, delayed, room, reach):

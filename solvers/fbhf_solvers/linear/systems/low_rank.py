@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...runtime.arrays import Vector
+from ...runtime.arrays import Mask, Vector
 from .pieces import Entries
 from .weights import Weights
 
@@ -13,12 +13,15 @@ _SMALL_SUPPORT = 6  # a vector this short is multiplied out, which costs less th
 class LowRank:
     """Assembles `sign` U diag(c) Uᵀ for one pattern of U, whose rows start at `offset`."""
 
-    def __init__(self, vectors: sp.csc_array, offset: int, first: int, sign: float, lifts_all: bool) -> None:
+    def __init__(
+        self, vectors: sp.csc_array, offset: int, first: int, sign: float, apart: Mask | bool
+    ) -> None:
+        """The vectors that are marked `apart` get an extra unknown however short they are."""
         self._starts, self._indices = vectors.indptr.copy(), vectors.indices.copy()
         self._first, self._sign = first, sign
         support = np.diff(self._starts)
         self._owners = owners = np.repeat(np.arange(support.size), support)
-        large = (support > _SMALL_SUPPORT) | lifts_all
+        large = (support > _SMALL_SUPPORT) | apart
         self._large, self._lifted = np.flatnonzero(large), np.flatnonzero(large[owners])
         partners = np.where(large, 0, support)[owners]
         self._left = np.repeat(np.arange(owners.size), partners)

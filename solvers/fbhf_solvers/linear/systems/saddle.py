@@ -4,7 +4,6 @@ import time
 from math import inf, prod
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.blas_threads import threads_for
@@ -188,7 +187,8 @@ class SaddleSystem:
             if weights.vectors is not None:
                 first = sum(part.size for part in signs)
                 if side not in self._low_rank or not self._low_rank[side].fits(weights.vectors, first):
-                    self._low_rank[side] = self._low_rank_for(weights.vectors, offset, first, side)
+                    apart = self._kept_apart(weights, offset)
+                    self._low_rank[side] = LowRank(weights.vectors, offset, first, side, apart)
                 signs.append(self._low_rank[side].add_to(entries, weights, scale[offset:]))
         return entries, np.concatenate(signs)
 
@@ -203,8 +203,9 @@ class SaddleSystem:
     ) -> Elimination:
         return elimination_for(pivots, rows, columns, symmetric, budget)
 
-    def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
-        return LowRank(vectors, offset, first, side, lifts_all=False)
+    def _kept_apart(self, weights: Weights, offset: int) -> Mask | bool:
+        """Marks the short vectors that must not be multiplied out."""
+        return False
 
     def _prepare(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float

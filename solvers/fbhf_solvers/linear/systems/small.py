@@ -9,20 +9,18 @@ from math import prod
 import numpy as np
 import scipy.sparse as sp
 
-from ...runtime.arrays import Indices, Vector
+from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.jit import kernel, summing_kernel
 from .. import Dense, LinearMap, Sparse
 from .bordered import is_mostly_dense
 from .delayed import Delayed
 from .elimination import Elimination, Triangles
 from .elimination_kernels import substitute
-from .low_rank import LowRank
 from .pieces import Entries
 from .saddle import POOR, SaddleSystem
 from .weights import Weights
 
 _MOST_ENTRIES = 30_000  # of the matrix; with more, BLAS and compressed rows repay their calls
-_MOST_LIFTED = 64  # unknowns, up to which a dense LU takes no longer than the calls around it
 _MOST_WRITTEN = 20_000  # entries of a factor of J, up to which dense products beat SciPy's fixed costs
 _WEAK = 1e-10  # a scaled diagonal entry that is smaller is only a proximal term
 _REFINEMENTS = 2  # plain ones. A factor that needs more is left to the general method's Krylov steps
@@ -133,11 +131,16 @@ class SmallSystem(SaddleSystem):
         values = np.concatenate(entries.values)
         on = np.flatnonzero(rows[: values.size] == columns[: values.size])
         weak = np.abs(np.bincount(rows[on], values[on], pivots.size)) < _WEAK
-        return Delayed(weak, rows, columns, symmetric, budget)
+        extra = (
+            self._scale.size + self._jacobian.extra + (self._constraints.extra if self._constraints else 0)
+        )
+        return Delayed(weak, extra, rows, columns, symmetric, budget)
 
-    def _low_rank_for(self, vectors: sp.csc_array, offset: int, first: int, side: float) -> LowRank:
-        """A cone's block loses its least eigenvalue if it is multiplied out. Pivoted LU can do without that."""
-        return LowRank(vectors, offset, first, side, lifts_all=first + vectors.shape[1] <= _MOST_LIFTED)
+    def _kept_apart(self, weights: Weights, offset: int) -> Mask:
+        """Those on a firm diagonal, as in a second-order cone. Their sum with it would lose its least eigenvalue."""
+        assert weights.vectors is not None
+        rows = weights.vectors.indices[weights.vectors.indptr[:-1]]
+        return weights.diagonal[rows] * self._scale[offset + rows] ** 2 > _WEAK
 
     def _is_listed(self) -> bool:
         """Whether the matrix is a short list of triplets."""
