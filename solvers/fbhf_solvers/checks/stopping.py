@@ -15,7 +15,7 @@ from .floors import FLOOR, Floors
 from .gap import relative_gap
 from .model_terms import ModelTerms
 
-_SETTLED = 1e-3  # times the tolerance: so small a ratio need not be made any smaller
+_SETTLED = 1e-2  # times the tolerance: no method aims below so small a ratio
 _ROUGH, _FAR_GAP = (
     0.1,
     30.0,

@@ -95,8 +95,13 @@ class ConicForm:
 
 def unknowns(*sizes: int) -> list[sp.csr_array]:
     """Matrices that pick consecutive blocks of (u, t), from which a conic form's rows are written."""
-    identity, stops = sp.eye_array(sum(sizes), format="csr"), np.cumsum(sizes)
-    return [identity[stop - size : stop] for size, stop in zip(sizes, stops)]
+    stops = np.cumsum(sizes)
+    return [
+        sp.csr_array(
+            (np.ones(size), np.arange(stop - size, stop), np.arange(size + 1)), shape=(size, stops[-1])
+        )
+        for size, stop in zip(sizes, stops)
+    ]
 
 
 class Resolvent(ABC):

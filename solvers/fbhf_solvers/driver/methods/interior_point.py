@@ -33,7 +33,7 @@ _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety marg
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
-_OUT_OF_REACH = 3.0  # times the goal: a point that is forecast to be further off is not tested
+_OUT_OF_REACH = 1.5  # times the goal: a point that is forecast to be further off is not tested
 _MOST_UNTESTED, _UNTESTED_SECONDS = (
     3,
     0.02,

@@ -19,6 +19,7 @@ from .planning import planning_seconds
 from .refinement import refined
 from .structure import Assembler, listed, materialised
 from .weights import Cost, Weights
+from .written_out import written_out
 
 _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
 POOR = 1e-6  # a relative residual that is worth another factorisation
@@ -176,7 +177,9 @@ class SaddleSystem:
         if self._constraints is None:
             self._constraints = Assembler(scale, scale.size, budget).add_constraints(self._K)
         if J is not self._J:
-            self._jacobian = Assembler(scale, scale.size + self._constraints.extra, budget).add_operator(J)
+            self._jacobian = Assembler(scale, scale.size + self._constraints.extra, budget).add_operator(
+                written_out(J)
+            )
             self._J = J
         entries, signs = Entries(), [self._sides, -np.ones(self._constraints.extra + self._jacobian.extra)]
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale

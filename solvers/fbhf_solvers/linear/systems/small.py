@@ -3,15 +3,11 @@
 What does not change between factorisations is assembled once, and a solve with its refinement is one kernel.
 """
 
-from functools import reduce
-from math import prod
-
 import numpy as np
-import scipy.sparse as sp
 
 from ...runtime.arrays import Indices, Mask, Vector
 from ...runtime.jit import kernel, summing_kernel
-from .. import Dense, LinearMap, Sparse
+from .. import LinearMap
 from .bordered import is_mostly_dense
 from .delayed import Delayed
 from .elimination import Elimination, Triangles
@@ -21,7 +17,6 @@ from .saddle import POOR, SaddleSystem
 from .weights import Weights
 
 _MOST_ENTRIES = 30_000  # of the matrix; with more, BLAS and compressed rows repay their calls
-_MOST_WRITTEN = 20_000  # entries of a factor of J, up to which dense products beat SciPy's fixed costs
 _WEAK = 1e-10  # a scaled diagonal entry that is smaller is only a proximal term
 _REFINEMENTS = 2  # plain ones. A factor that needs more is left to the general method's Krylov steps
 _NEAR_ENOUGH = 1e2  # times the accuracy that is wanted or attainable: those steps would gain too little
@@ -93,18 +88,19 @@ class SmallSystem(SaddleSystem):
     """Any system may be given to it. One that is large, or has dense strips, is solved in the general way."""
 
     _triangles: Triangles | None = None
-    _given: LinearMap | None = None
+    _plain = False
     _supports: Indices | None = None
 
     def _prepare(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
     ) -> tuple[Elimination, Vector, Vector]:
-        if J is not self._given:
-            self._given, self._written = J, _written_out(J)
-        J, supports = self._written, None if Wy.vectors is None else Wy.vectors.indices
-        same = J is self._J and supports is self._supports and Wx.vectors is None and self._places is None
-        if not (same and self._is_listed()):
-            self._prepared, self._supports = super()._prepare(J, symmetric, Wx, Wy, budget), supports
+        supports = None if Wy.vectors is None else Wy.vectors.indices
+        plain = Wx.vectors is None
+        if not (
+            plain and self._plain and J is self._J and supports is self._supports and self._is_in_place()
+        ):
+            self._prepared = super()._prepare(J, symmetric, Wx, Wy, budget)
+            self._plain, self._supports = plain, supports
             return self._prepared
         # The diagonal is the first piece, and the low-rank part makes the last ones.
         (elimination, values, signs), size = self._prepared, self._scale.size
@@ -142,6 +138,10 @@ class SmallSystem(SaddleSystem):
         rows = weights.vectors.indices[weights.vectors.indptr[:-1]]
         return weights.diagonal[rows] * self._scale[offset + rows] ** 2 > _WEAK
 
+    def _is_in_place(self) -> bool:
+        """Whether the values lie in the order of the matrix's pieces."""
+        return self._places is None and self._is_listed()
+
     def _is_listed(self) -> bool:
         """Whether the matrix is a short list of triplets."""
         known = self._elimination
@@ -167,18 +167,3 @@ class SmallSystem(SaddleSystem):
         solution = super().solve(rx, ry, refine, accuracy)
         self._attainable = self.error
         return solution
-
-
-def _written_out(J: LinearMap) -> LinearMap:
-    """J as one sparse matrix, if it is made of small explicit factors; else J itself."""
-    factors = [factor for chain in J.chains for factor in chain]
-    if (
-        J.is_sparse
-        or prod(J.shape) > _MOST_WRITTEN
-        or not all(isinstance(f, Sparse | Dense) and prod(f.shape) <= _MOST_WRITTEN for f in factors)
-    ):
-        return J
-    total = sum(reduce(np.matmul, [factor.toarray() for factor in chain]) for chain in J.chains)
-    present = total != 0
-    starts = np.append(0, np.count_nonzero(present, axis=1).cumsum())
-    return LinearMap.of(sp.csr_array((total[present], present.nonzero()[1], starts), shape=J.shape))

@@ -15,13 +15,16 @@ from ...resolvents.resolvent import ConicForm, Resolvent
 from ...resolvents.shifted import BARRIER_CONES
 from ...runtime.arrays import Indices, Vector
 
+_Compressed = tuple[Vector, Indices, Indices]
+"""A CSR matrix's three arrays. On a small model, each SciPy matrix that is made takes as long as a step."""
+
 
 @dataclass
 class _Rows:
     """One cone's rows, as a matrix over (x, Kx + b, extra variables)."""
 
     cone: Resolvent
-    matrix: sp.csr_array
+    matrix: _Compressed
     columns: Indices
     offset: Vector
     origin: Indices | None
@@ -61,11 +64,8 @@ class Lifting:
         self._bounded: list[tuple[Resolvent, Indices]] = []
         for resolvent, place, form in forms:
             if form is None:
-                parts.append(
-                    _Rows(
-                        resolvent, sp.eye_array(place.size, format="csr"), place, np.zeros(place.size), place
-                    )
-                )
+                own = np.ones(place.size), np.arange(place.size), np.arange(place.size + 1)
+                parts.append(_Rows(resolvent, own, place, np.zeros(place.size), place))
                 continue
             if isinstance(resolvent, Simplex | Ball):
                 self._bounded.append((resolvent, place))
@@ -77,15 +77,13 @@ class Lifting:
             stops = np.cumsum([cone.size for cone in form.cones])
             for cone, stop in zip(form.cones, stops):
                 rows = slice(stop - cone.size, stop)
-                parts.append(_Rows(cone, sp.csr_array(form.matrix)[rows], columns, form.offset[rows], None))
+                parts.append(_Rows(cone, _cut(form.matrix, rows), columns, form.offset[rows], None))
         self._cost = np.zeros(width)
         for columns, cost in costs:
             self._cost[columns] = cost
         parts.sort(key=lambda part: _rank(part.cone))
 
-        matrix = sp.vstack(
-            [_widened(part, width) for part in parts] or [sp.csr_array((0, width))], format="csr"
-        )
+        matrix = _stacked(parts, width)
         matrix.eliminate_zeros()
         offset = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
         origin = np.concatenate(
@@ -165,10 +163,23 @@ def lift(work: Workspace) -> Lifting | None:
     return Lifting(work, forms)
 
 
-def _widened(part: _Rows, width: int) -> sp.csr_array:
-    matrix = part.matrix
+def _cut(matrix: sp.csr_array, rows: slice) -> _Compressed:
+    matrix = matrix.tocsr()
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    return matrix.data[entries], matrix.indices[entries], starts
+
+
+def _stacked(parts: list[_Rows], width: int) -> sp.csr_array:
+    data, columns, counts = [np.zeros(0)], [np.zeros(0, np.intp)], [np.zeros(1, np.intp)]
+    for part in parts:
+        values, indices, starts = part.matrix
+        data.append(values)
+        columns.append(part.columns[indices])
+        counts.append(np.diff(starts))
+    starts = np.concatenate(counts).cumsum()
     return sp.csr_array(
-        (matrix.data, part.columns[matrix.indices], matrix.indptr), shape=(matrix.shape[0], width)
+        (np.concatenate(data), np.concatenate(columns), starts), shape=(starts.size - 1, width)
     )
 
 
