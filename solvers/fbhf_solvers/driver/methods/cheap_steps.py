@@ -28,7 +28,11 @@ class CheapSteps(Method):
             self._chosen.spent = self.spent
             return self._chosen.forecast()
         work = self.work
-        constraints = sum(resolvent.size for resolvent in work.problem.composed if resolvent.indicator)
+        # With no smooth term, the kinks of a separable penalty are constraints in all but name.
+        flat = not (work.problem.terms or work.matrix.chains)
+        constraints = sum(
+            r.size for r in work.problem.composed if r.indicator or (flat and r.groups() is None)
+        )
         small = constraints >= _MANY_ROWS and least_newton_seconds(self.attempt) < _SLOW_START
         slow = small and work.problem.monotone and not work.curved and self.monitor.residual > _FAR
         return _SLOW_START if slow else 0.0
