@@ -16,6 +16,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+
 from conic_models import FAMILIES
 from harness import OURS, STRUCTURED, Run, print_table, verdict
 

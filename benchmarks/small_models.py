@@ -16,6 +16,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+
 from harness import OURS, STRUCTURED, print_table, verdict
 
 SHAPES = (12, 6), (80, 30)

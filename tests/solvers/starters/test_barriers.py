@@ -8,6 +8,7 @@ from fbhf_solvers.starters.interior.barrier import Orthant
 from fbhf_solvers.starters.interior.nonsymmetric import TripleBarrier
 from fbhf_solvers.starters.interior.second_order import SecondOrderBarrier
 from fbhf_solvers.starters.interior.semidefinite import SemidefiniteBarrier
+from fbhf_solvers.starters.interior.triple_calculus import shadow, third_derivative
 
 BARRIERS = {
     "orthant": lambda: Orthant(5),
@@ -66,3 +67,21 @@ def test_a_semidefinite_schur_complement_matches_solves_with_its_columns(way):
     G = rng.normal(size=(barrier.size, 5)) * (rng.random((barrier.size, 5)) < 0.2)
     expected = np.array([barrier.solve(column) for column in G.T]) @ G
     assert getattr(barrier, way)(sp.csr_array(G.T)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("p", [0.0, 0.5, 0.15])
+def test_a_triple_cones_derivatives_match_differences_of_its_barrier(p):
+    def barrier(s):
+        x, y, z = s
+        if p:
+            return -np.log(x ** (2 * p) * y ** (2 - 2 * p) - z * z) - (1 - p) * np.log(x) - p * np.log(y)
+        return -np.log(y * np.log(z / y) - x) - np.log(y * z)
+
+    def gradient(s):
+        return np.array([barrier(s + 1e-30j * unit).imag / 1e-30 for unit in np.eye(3)])
+
+    rng, h = np.random.default_rng(0), 1e-4
+    s, (u, v) = TripleBarrier(np.array([p])).centre() + rng.uniform(-0.2, 0.2, 3), rng.normal(size=(2, 3))
+    third = sum(a * b * gradient(s + h * (a * u + b * v)) for a in (1, -1) for b in (1, -1)) / (4 * h * h)
+    assert third_derivative(p, tuple(s), tuple(u), tuple(v)) == pytest.approx(third, rel=1e-4, abs=1e-5)
+    assert shadow(p, tuple(-gradient(s))) == pytest.approx(s)

@@ -11,7 +11,8 @@ from ...runtime.jit import kernel
 from .elimination import Elimination
 from .graph import Nodes
 
-_DEARER = 2.0  # times the seconds of the plain order: what the sounder pivots may cost
+# Sound pivots save about ten solves, so they may cost as much: so many seconds for each unknown and each entry.
+_SAVED_PER_UNKNOWN, _SAVED_PER_ENTRY = 1e-6, 2e-8
 
 
 @kernel
@@ -67,7 +68,7 @@ class Delayed(Elimination):
         delayed, seconds = np.empty_like(order), self._seconds
         _delay(starts, neighbours, self._extras_later(starts, neighbours), self._weak, delayed)
         if self.head and not np.array_equal(delayed[: self.head], order[: self.head]):
-            self._seconds *= _DEARER
+            self._seconds += _SAVED_PER_UNKNOWN * self.size + _SAVED_PER_ENTRY * float(self._counts.sum())
             if not super()._consider(starts, neighbours, delayed, room, reach):
                 self._seconds = seconds
         return True

@@ -103,7 +103,7 @@ class SmallSystem(SaddleSystem):
             self._plain, self._supports = plain, supports
             return self._prepared
         # The diagonal is the first piece, and the low-rank part makes the last ones.
-        (elimination, values, signs), size = self._prepared, self._scale.size
+        (_, values, signs), size = self._prepared, self._scale.size
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
         values[:size] = self._pattern.values[0] = diagonal
         if supports is not None:
@@ -145,7 +145,11 @@ class SmallSystem(SaddleSystem):
     def _is_listed(self) -> bool:
         """Whether the matrix is a short list of triplets."""
         known = self._elimination
-        return type(known) in (Elimination, Delayed) and known.pairs[0].size <= _MOST_ENTRIES
+        return (
+            known is not None
+            and type(known) in (Elimination, Delayed)
+            and known.pairs[0].size <= _MOST_ENTRIES
+        )
 
     def _factor_from(self, level: int) -> None:
         super()._factor_from(level)
@@ -157,7 +161,7 @@ class SmallSystem(SaddleSystem):
     def solve(
         self, rx: Vector, ry: Vector, refine: bool = True, accuracy: float = 1e-10
     ) -> tuple[Vector, Vector]:
-        if self._triangles is None:
+        if self._triangles is None or not refine:
             return super().solve(rx, ry, refine, accuracy)
         work, matrix = np.zeros((4, self._factors.size)), (self._factors.pairs, self._values, self._scale)
         weights = self._compliance, self._row_weights

@@ -30,12 +30,11 @@ _JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding a
 _LONG_STEP = 0.9  # a longer one needs no further corrector, unless a boundary is curved
 _AS_LONG = 0.9  # a further corrector is better centred, so it is kept if its step is nearly as long
 _DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
-_LEAST_FALL, _MOST_FALL = (
-    0.3,
-    1e-3,
-)  # what a step aims to leave of μ. Aiming higher stalls beside curved boundaries
+# What a step aims to leave of μ. Aiming higher stalls beside curved boundaries.
+_LEAST_FALL, _MOST_FALL = 0.3, 1e-3
 # A solve's right side is as large as s, so its relative error must fall with μ: this share of μ's fall, within limits.
 _ACCURACY, _FINEST, _ROUGHEST = 1e-4, 1e-12, 1e-7
+_FLAT_GUESS, _FLAT_STEP = 1e-6, 1e-10  # no error can cross a flat boundary, so there these accuracies do
 _TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
@@ -164,10 +163,8 @@ class Path(InteriorIterate):
             left = np.linalg.norm(unit[:n] * self.work.matrix.apply(moved)) * abs(apart)
             if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu):
                 primal = dual = min(primal, dual)
-        self.moved = (
-            moved,
-            self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)[n:],
-        )
+        prices = self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)
+        self.moved = moved, prices[n:]
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
@@ -225,10 +222,16 @@ class Path(InteriorIterate):
     def _against_residuals(self, step: Step) -> float:
         return float(step.x @ self._dual_residual + step.lam @ self._slack - step.free @ self._equal)
 
+    def _accuracy(self, final: bool) -> float:
+        """Of a solve. A `final` one gives a step that may be taken."""
+        if self._is_flat:
+            return _FLAT_STEP if final else _FLAT_GUESS
+        return min(max(_ACCURACY * self.smoothing / self._first_mu, _FINEST), _ROUGHEST)
+
     def _find_response(self) -> None:
         """How the point moves as τ grows by 1, and how firmly κ's equation resists that."""
         change = self.equations.solve(
-            self._dual_residual, self._equal, self._slack, 2 * self.s, self._accuracy
+            self._dual_residual, self._equal, self._slack, 2 * self.s, self._accuracy(False)
         )
         self._response = Step(
             change.x + self.x, change.free + self.free, change.s + self.s, change.lam + self.lam
@@ -237,10 +240,10 @@ class Path(InteriorIterate):
         # It is at least κ if F is monotone.
         self._resistance = max(self._gap - self._against_residuals(change), self._kappa)
 
-    def _solve(self, target: Vector, off_kappa: float, share: float, central: bool = True) -> _Move:
+    def _solve(self, target: Vector, off_kappa: float, share: float, final: bool = True) -> _Move:
         """The step that takes `target` off the slacks, `off_kappa` off κ, and this share off the residuals."""
         eq, tau, kappa = self.equations, 0.0, 0.0
-        step = eq.solve(self._dual_residual, self._equal, self._slack, target, self._accuracy, share)
+        step = eq.solve(self._dual_residual, self._equal, self._slack, target, self._accuracy(final), share)
         if self._embedded:
             left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
             tau = left / self._resistance
@@ -252,23 +255,21 @@ class Path(InteriorIterate):
             primal, dual = min(primal, most), min(dual, most, _TO_ZERO * reach(-kappa / self._kappa))
         if self.work.nonlinear or not eq.symmetric_cones:
             primal = dual = min(primal, dual)
-        if central and not eq.symmetric_cones:
+        if final and not eq.symmetric_cones:
             primal = dual = self._central_length(step, primal)
         return _Move(step, tau, kappa, primal, dual)
 
     def _direction(self) -> _Move:
         degree = self.equations.degree
-        wanted = _ACCURACY * self.smoothing / self._first_mu if self._first_mu else 0.0
-        self._accuracy = min(max(wanted, _FINEST), _ROUGHEST)
         if self._embedded:
             self._find_response()
-        predictor = self._solve(self.s, self._kappa, 1.0, central=False)
+        predictor = self._solve(self.s, self._kappa, 1.0, final=not degree)
         if not degree:
             return predictor
         step, tau, kappa, primal, dual = predictor
         pairs = degree + self._embedded
         now = (self.mu * degree + self._kappa) / pairs
-        reached = (self.s + primal * step.s) @ (self.lam + dual * step.lam)
+        reached = float((self.s + primal * step.s) @ (self.lam + dual * step.lam))
         reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / pairs
         fall = min(max(reached / now, 0.0) ** 3 + _MOST_FALL, _LEAST_FALL)
 
