@@ -2,6 +2,7 @@
 
     python benchmarks/small_models.py [--seed 0] [--each]
 
+The data are 12 × 6 or 80 × 30, under two linear constraints, with each of six losses and six penalties.
 At this size the arithmetic is nearly free, so the times are those of compiling, planning and Python's calls.
 """
 

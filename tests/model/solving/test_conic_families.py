@@ -20,7 +20,7 @@ def check(make, route, status="optimal"):
     ours, theirs = make(), make()
     ours.solve(**route)
     theirs.solve(solver="CLARABEL")
-    assert ours.status == theirs.status == status
+    assert ours.status == theirs.status.removesuffix("_inaccurate") == status
     assert ours.value == pytest.approx(theirs.value, rel=1e-4, abs=1e-8)
     assert newton_steps(ours) <= 2 * theirs.solver_stats.num_iters + 12
     return ours

@@ -28,16 +28,14 @@ _MOST_STEPS = 300  # a path that converges takes a few dozen
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
 _PROGRESS = 0.8  # a fall by less than this factor is none
 _SPENT_SMOOTHING = 1e-12  # once μ has fallen this much with no gain in the residuals, its fall means nothing
-_USEFUL_STEP = 0.01  # a length
+_USEFUL_STEP = 0.01  # a shorter step has gone nowhere
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety margin
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
 _OUT_OF_REACH = 1.5  # times the goal: a point that is forecast to be further off is not tested
-_MOST_UNTESTED, _UNTESTED_SECONDS = (
-    3,
-    0.02,
-)  # steps in a row, or more if they are quick, so that a limit finds a late point
+# Steps in a row, or more while they take only these seconds, so that a limit finds a late point.
+_MOST_UNTESTED, _UNTESTED_SECONDS = 3, 0.02
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
 _MARGINS = (
     10.0,
@@ -116,10 +114,8 @@ class _Walk:
         self._least_mu = self._least_residual = self._mu_at_progress = self._last_rounded = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
-        self._tested_at, self._most_untested = (
-            0,
-            max(_MOST_UNTESTED, _UNTESTED_SECONDS / smoothed.step_seconds),
-        )
+        self._tested_at = 0
+        self._most_untested = max(_MOST_UNTESTED, _UNTESTED_SECONDS / smoothed.step_seconds)
         self.exhausted = False
         try:
             self._path.start(smoothed.inside)
@@ -168,10 +164,8 @@ class _Walk:
         path, watched = self._path, self.monitor.is_watched or not self.log.steps_left
         well = not path.drifts and path.smoothing < _PROGRESS * self._least_mu
         goal = self.monitor.aim if self.monitor.passed else self.monitor.test.tol
-        far = (
-            self._residual_per_mu * path.mu > _OUT_OF_REACH * goal
-            and self._since_passing <= self._spare_steps
-        )
+        spare = self._since_passing <= self._spare_steps
+        far = spare and self._residual_per_mu * path.mu > _OUT_OF_REACH * goal
         return well and far and not watched and self._steps - self._tested_at <= self._most_untested
 
     def _rounded(self, point: Candidate) -> float:

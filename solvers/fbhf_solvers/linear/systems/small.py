@@ -85,7 +85,7 @@ def _solve_refined(
 
 
 class SmallSystem(SaddleSystem):
-    """Any system may be given to it. One that is large, or has dense strips, is solved in the general way."""
+    """Solves the interior methods' systems. One that is large, or has dense strips, gains only a sounder order."""
 
     _triangles: Triangles | None = None
     _plain = False
@@ -95,10 +95,8 @@ class SmallSystem(SaddleSystem):
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
     ) -> tuple[Elimination, Vector, Vector]:
         supports = None if Wy.vectors is None else Wy.vectors.indices
-        plain = Wx.vectors is None
-        if not (
-            plain and self._plain and J is self._J and supports is self._supports and self._is_in_place()
-        ):
+        plain, same = Wx.vectors is None, J is self._J and supports is self._supports
+        if not (plain and self._plain and same and self._places is None and self._is_listed()):
             self._prepared = super()._prepare(J, symmetric, Wx, Wy, budget)
             self._plain, self._supports = plain, supports
             return self._prepared
@@ -127,9 +125,8 @@ class SmallSystem(SaddleSystem):
         values = np.concatenate(entries.values)
         on = np.flatnonzero(rows[: values.size] == columns[: values.size])
         weak = np.abs(np.bincount(rows[on], values[on], pivots.size)) < _WEAK
-        extra = (
-            self._scale.size + self._jacobian.extra + (self._constraints.extra if self._constraints else 0)
-        )
+        assert self._constraints is not None
+        extra = self._scale.size + self._jacobian.extra + self._constraints.extra
         return Delayed(weak, extra, rows, columns, symmetric, budget)
 
     def _kept_apart(self, weights: Weights, offset: int) -> Mask:
@@ -137,10 +134,6 @@ class SmallSystem(SaddleSystem):
         assert weights.vectors is not None
         rows = weights.vectors.indices[weights.vectors.indptr[:-1]]
         return weights.diagonal[rows] * self._scale[offset + rows] ** 2 > _WEAK
-
-    def _is_in_place(self) -> bool:
-        """Whether the values lie in the order of the matrix's pieces."""
-        return self._places is None and self._is_listed()
 
     def _is_listed(self) -> bool:
         """Whether the matrix is a short list of triplets."""

@@ -17,7 +17,7 @@ from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
 from ...resolvents.block_sum import place_columns
-from ...runtime.arrays import Indices, Vector, peak
+from ...runtime.arrays import Indices, Vector
 from ...runtime.memory import fits_in_memory
 from .barrier import Barrier, Orthant
 from .nonsymmetric import TripleBarrier
@@ -26,7 +26,6 @@ from .semidefinite import SemidefiniteBarrier
 from .step_kernels import set_pairs, set_right_side
 
 _LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
-_LEFT_OVER, _ROUGH = 1e-2, 1e-4  # of the dual residual: what a step may leave, and its correction's accuracy
 _DENSE_FLOPS = 2e10  # a second, by BLAS
 _MOST_SCHUR_BYTES = 4e9  # for the eliminated cones' dense blocks; checked before they are formed
 
@@ -152,7 +151,7 @@ class Equations:
         n, sides = self.work.n, self.sides
         for barrier, place in self.cones:
             barrier.update(s[place], lam[place])
-        ratio, self._shift, self._jacobian = lam[:sides] / s[:sides], shift, jacobian
+        ratio, self._shift = lam[:sides] / s[:sides], shift
         stiffness = self._spread(ratio, self.intervals) + stiffness[: self.intervals]
         stiffness[self.equal] = np.inf
         self._limits = self.entry, self.sign, self.equal, ratio, stiffness
@@ -194,22 +193,6 @@ class Equations:
         share: float = 1.0,
     ) -> Step:
         """The step that cancels `share` of the three residuals and meets the linearised complementarity."""
-        step = self._solved(dual, equal, slack, target, accuracy, share)
-        if not self._eliminated:
-            return step
-        # An eliminated cone's prices magnify the rounding of dx by 1/μ. That of a small correction is harmless.
-        n, multipliers = self.work.n, self.multipliers(step.lam, step.free)
-        left = share * dual + multipliers[:n] + self._shift[:n] * step.x
-        self._jacobian.add_to(step.x, left)
-        self.work.problem.K.T.add_to(multipliers[n:], left)
-        if not peak(left * self.unit[:n]) > _LEFT_OVER * peak(dual * self.unit[:n]):
-            return step
-        none = np.zeros(target.size)
-        return Step(*map(np.add, step, self._solved(left, 0 * equal, none, none, _ROUGH, 1.0)))
-
-    def _solved(
-        self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float, share: float
-    ) -> Step:
         n, K = self.work.n, self.work.problem.K
         sides, pairs = np.zeros((2, n + self.work.m)), np.empty((2, target.size))
         set_right_side(self._limits, dual, equal, slack, target, share, sides)
@@ -224,9 +207,6 @@ class Equations:
         moved, first = K.apply(dx), self.sides - target.size
         moved[: self._kept] -= self._shift[n : n + self._kept] * dy
         pairs[0, first:] = moved[first:] + share * slack[first:]
-        for barrier, place in self._kept_cones:
-            if isinstance(barrier, TripleBarrier):
-                pairs[0, place] = barrier.slack_step(pairs[1, place], target[place])
         if self._eliminated:
             # Both parts are rounded as they were in the system, or the dual residual would get the difference.
             first = self._kept - self.work.m

@@ -86,12 +86,6 @@ def _correct(
 
 
 @kernel
-def _subtract_scaled(columns: Vector, v: Vector, out: Vector) -> None:
-    for k in range(v.size // 3):
-        _put(out, k, 1.0, mix(1.0, _at(out, k), -1.0, _times(columns, k, _at(v, k))))
-
-
-@kernel
 def _farthest(exponents: Vector, s: Vector, lam: Vector) -> float:
     """The largest product of a cone's two shadows."""
     worst = 0.0
@@ -147,12 +141,6 @@ class TripleBarrier(Barrier):
         target = self._s - mu * self._shadows
         _correct(self._exponents, self._s, self._inverse, self._columns, ds, dlam, target)
         return target
-
-    def slack_step(self, dlam: Vector, target: Vector) -> Vector:
-        """−target − H dλ. K dx would carry the solve's error, which soon exceeds the distance to the boundary."""
-        ds = -target
-        _subtract_scaled(self._columns, dlam, ds)
-        return ds
 
     def longest(self, ds: Vector, dlam: Vector) -> tuple[float, float]:
         return _reach(self._exponents, self._s, ds, False), _reach(self._exponents, self._lam, dlam, True)

@@ -26,7 +26,6 @@ _ABSORBED = 0.5  # the most of a bound's price that the operator's curvature may
 _MOST_CORRECTORS = 3  # further ones seldom lengthen a step
 _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
-_JAMMED_STEP = 0.01  # only rounding makes two steps in a row of the embedding as short
 _LONG_STEP = 0.9  # a longer one needs no further corrector, unless a boundary is curved
 _AS_LONG = 0.9  # a further corrector is better centred, so it is kept if its step is nearly as long
 _DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
@@ -59,7 +58,7 @@ class Path(InteriorIterate):
         # Beside a curved boundary, one more corrector saves more steps than it costs.
         self._correctors = min(max(correctors, not self._is_flat), _MOST_CORRECTORS)
         self._linear_program = not work.nonlinear and not work.matrix.chains
-        self.length, self._damping = 1.0, 0.0
+        self._damping, self._grew = 0.0, False
         self._embedded = not work.nonlinear and equations.degree > 0
         self._tau, self._kappa = 1.0, 0.0
         """The product of all that the point was divided by, and κ after that division."""
@@ -179,7 +178,6 @@ class Path(InteriorIterate):
             if not self.work.nonlinear or self._residual_norm <= allowed:
                 break
             primal = dual = 0.6 * primal
-        jammed = self._embedded and max(self.length, primal, dual) < _JAMMED_STEP
         self.length = min(primal, dual)
         # Where the linearisation of F holds only nearby, a smaller α keeps the next step there.
         self._damping = (
@@ -188,7 +186,7 @@ class Path(InteriorIterate):
             else self._damping / (1 + 9 * (primal == full))
         )
         self._grew = self._embedded and self.mu > _DRIFT * mu
-        return math.isfinite(self._residual_norm + self.mu) and not jammed
+        return math.isfinite(self._residual_norm + self.mu)
 
     def _absorb(self, expected: Vector) -> None:
         """The prices of x's bounds take up what F did beyond its linearisation, as far as they safely can."""
