@@ -33,7 +33,6 @@ _DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
 _LEAST_FALL, _MOST_FALL = 0.3, 1e-3
 # A solve's right side is as large as s, so its relative error must fall with μ: this share of μ's fall, within limits.
 _ACCURACY, _FINEST, _ROUGHEST = 1e-4, 1e-12, 1e-7
-_FLAT_GUESS, _FLAT_STEP = 1e-6, 1e-10  # no error can cross a flat boundary, so there these accuracies do
 _TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
 
@@ -222,9 +221,10 @@ class Path(InteriorIterate):
 
     def _accuracy(self, final: bool) -> float:
         """Of a solve. A `final` one gives a step that may be taken."""
-        if self._is_flat:
-            return _FLAT_STEP if final else _FLAT_GUESS
-        return min(max(_ACCURACY * self.smoothing / self._first_mu, _FINEST), _ROUGHEST)
+        if self._is_flat and not final:  # only beside a curved boundary does a guess need all its digits
+            return _ROUGHEST
+        wanted = _ACCURACY * self.smoothing / self._first_mu if self._first_mu else 0.0
+        return min(max(wanted, _FINEST), _ROUGHEST)
 
     def _find_response(self) -> None:
         """How the point moves as τ grows by 1, and how firmly κ's equation resists that."""
