@@ -66,7 +66,8 @@ def timed(make: Callable[[], cp.Problem], **route: Any) -> tuple[float, float]:
         began, problem = time.process_time(), make()
         problem.solve(**route)
         seconds.append(time.process_time() - began)
-    return min(seconds), problem.value if problem.status == "optimal" else np.nan
+    # `problem.value` is not finite at a point that lies a rounding error outside an atom's domain.
+    return min(seconds), problem.solution.opt_val if problem.status == "optimal" else np.nan
 
 
 def main() -> bool:

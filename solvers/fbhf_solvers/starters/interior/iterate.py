@@ -24,7 +24,7 @@ class InteriorIterate(ABC):
     s: Vector
     lam: Vector
     moved: tuple[Vector, Vector]
-    """The last step's direction in x and in the rows' multipliers."""
+    """The last step's direction in x and in the rows' multipliers, if it `drifts`."""
     factorisations = 1
     """Those of the last step."""
 

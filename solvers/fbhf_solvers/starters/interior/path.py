@@ -154,15 +154,12 @@ class Path(InteriorIterate):
             math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0
         ):
             return False
-        moved = step.x - tau * self.x
         if primal != dual and not self._linear_program:
             # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
             apart = primal / (1 + primal * tau) - dual / (1 + dual * tau)
-            left = np.linalg.norm(unit[:n] * self.work.matrix.apply(moved)) * abs(apart)
+            left = np.linalg.norm(unit[:n] * self.work.matrix.apply(step.x - tau * self.x)) * abs(apart)
             if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu):
                 primal = dual = min(primal, dual)
-        prices = self.equations.multipliers(step.lam - tau * self.lam, step.free - tau * self.free)
-        self.moved = moved, prices[n:]
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
@@ -185,6 +182,9 @@ class Path(InteriorIterate):
             else self._damping / (1 + 9 * (primal == full))
         )
         self._grew = self._embedded and self.mu > _DRIFT * mu
+        if self.drifts:
+            prices = self.equations.multipliers(step.lam - tau * before.lam, step.free - tau * before.free)
+            self.moved = step.x - tau * before.x, prices[n:]
         return math.isfinite(self._residual_norm + self.mu)
 
     def _absorb(self, expected: Vector) -> None:
