@@ -46,10 +46,13 @@ def into_domains(data: ConeData, x: Vector, lower: Vector, upper: Vector, tol: f
     before = linear @ x
     held = np.concatenate([before[:count], np.maximum(before, sides)[count:]])
     rows = sp.csr_array(sp.vstack([linear, edges]))
-    moved = _corrected(rows, np.concatenate([held, limits - clearance]), count, x, lower, upper)
+    box = _with_edges(lower, upper, edges, limits)
+    moved = _corrected(rows, np.concatenate([held, limits - clearance]), count, x, *box)
     excess = linear @ moved - held
     excess[:count] = np.abs(excess[:count])
-    harmless = (excess <= tol * (abs(linear) @ np.abs(x)) + _ROUNDING * peak(moved - x)).all()
+    # A row whose terms are all noise has no size of its own, so it may miss by the point's rounding.
+    noise = min(peak(moved - x), _ROUNDING * peak(x))
+    harmless = (excess <= tol * (abs(linear) @ np.abs(x)) + noise).all()
     return moved if harmless and peak(moved - x) <= _LONGEST_MOVE * tol * peak(x) else x
 
 
@@ -61,6 +64,20 @@ def _implied(matrix: sp.csr_array, heads: Indices, single: Indices) -> sp.csr_ar
     return sp.csr_array(
         sp.vstack([pick[heads] + pick[heads + 1], pick[heads] - pick[heads + 1], pick[single]])
     )
+
+
+def _with_edges(lower: Vector, upper: Vector, edges: sp.csr_array, limits: Vector) -> tuple[Vector, Vector]:
+    """The bounds, tightened by the edges that hold one variable. A clip meets those exactly; a solve does not."""
+    alone = np.flatnonzero(np.diff(edges.indptr) == 1)
+    columns, slopes = edges.indices[edges.indptr[alone]], edges.data[edges.indptr[alone]]
+    ends, low, high = (
+        np.clip(limits[alone] / slopes, lower[columns], upper[columns]),
+        lower.copy(),
+        upper.copy(),
+    )
+    np.maximum.at(low, columns[slopes < 0], ends[slopes < 0])
+    np.minimum.at(high, columns[slopes > 0], ends[slopes > 0])
+    return low, high
 
 
 def _corrected(

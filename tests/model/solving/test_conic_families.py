@@ -68,3 +68,10 @@ def test_models_with_no_solution(seed, route):
 @pytest.mark.parametrize("loss, penalty", list(zip(small_models.LOSSES, small_models.PENALTIES)))
 def test_small_fits(loss, penalty, route):
     check(lambda: small_models.fit(small_models.SHAPES[0], loss, penalty, 1), route)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("loss", ["huber", "hinge", "sum_largest"])
+def test_entries_that_vanish_stay_in_the_domain_of_entropy(loss, seed):
+    problem = small_models.fit(small_models.SHAPES[1], loss, "entropy", seed)
+    assert np.isfinite(problem.solve(solver="FBHF"))

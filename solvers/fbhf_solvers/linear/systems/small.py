@@ -85,7 +85,7 @@ def _solve_refined(
 
 
 class SmallSystem(SaddleSystem):
-    """Solves the interior methods' systems. One that is large, or has dense strips, gains only a sounder order."""
+    """Solves the interior-point starter's systems. One that is large, or has dense strips, gains only a sounder order."""
 
     _triangles: Triangles | None = None
     _plain = False
@@ -120,7 +120,7 @@ class SmallSystem(SaddleSystem):
         symmetric: bool,
         budget: float,
     ) -> Elimination:
-        if self._indefinite or is_mostly_dense(pivots.size, rows.size):
+        if is_mostly_dense(pivots.size, rows.size):
             return super()._elimination_for(entries, pivots, rows, columns, symmetric, budget)
         values = np.concatenate(entries.values)
         on = np.flatnonzero(rows[: values.size] == columns[: values.size])

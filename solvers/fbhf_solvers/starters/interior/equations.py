@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear import Dense, LinearMap
-from ...linear.systems import Cost, SmallSystem, Weights
+from ...linear.systems import Cost, SaddleSystem, SmallSystem, Weights
 from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
@@ -86,7 +86,8 @@ class Equations:
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
         # The operator and the variables are brought to one size, so that the solver's accuracy serves both.
         balance = np.sqrt(self.strength / self.length)
-        self.system = SmallSystem(
+        # The signs of the pivots depend on their order, which `SmallSystem` changes.
+        self.system = (SaddleSystem if indefinite else SmallSystem)(
             kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance, indefinite
         )
 
