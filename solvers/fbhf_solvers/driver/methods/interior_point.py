@@ -28,14 +28,14 @@ _MOST_STEPS = 300  # a path that converges takes a few dozen
 _PATIENCE = 12  # steps without progress in the residuals or in the smoothing
 _PROGRESS = 0.8  # a fall by less than this factor is none
 _SPENT_SMOOTHING = 1e-12  # once μ has fallen this much with no gain in the residuals, its fall means nothing
-_USEFUL_STEP, _SHORT_STEP = 0.01, 0.3  # step lengths; short ones suggest that there is no solution
+_USEFUL_STEP = 0.01  # a shorter step has gone nowhere
 _STEPS_AFTER_PASSING, _SECONDS_AFTER_PASSING = 3, 0.03  # spent on a safety margin
 _SHARP = 10.0  # times the tolerance: what rounding a point to an exact pair may leave
 _MOST_STEPS_AFTER_PASSING = 7  # to get there
-_WIDENED = 10.0  # μ grows so much only in a step that starts the path afresh
 _IDLE_SHARE = 0.25  # of an idle step, what one of useful length counts as
-_OUT_OF_REACH = 1e2  # times the tolerance: a point that is forecast to be further off is not tested
-_MOST_UNTESTED = 3  # steps in a row, so that a limit finds a late point
+_OUT_OF_REACH = 1.5  # times the goal: a point that is forecast to be further off is not tested
+# Steps in a row, or more while they take only these seconds, so that a limit finds a late point.
+_MOST_UNTESTED, _UNTESTED_SECONDS = 3, 0.02
 _CORRECTOR_SOLVES, _CORRECTOR_OVERHEAD = 3, 2e-4  # its cost; correctors may take as long as the factorisation
 # How far inside the bounds each start lies. A wide path is the smoother, but it forgets the user's start.
 _MARGINS = 3.0, 1e2, 1.0, 1e4, 1e-2
@@ -108,15 +108,18 @@ class _Walk:
         self._rounding = Iteration(
             split, z, Constants(_ROUNDING_ALPHA, theta=_ROUNDING_ALPHA), inner_product_rule, method1
         )
-        self._least_mu = self._least_residual = self._mu_at_progress = self._mu = math.inf
+        self._least_mu = self._least_residual = self._mu_at_progress = self._last_rounded = math.inf
         self._spare_steps = min(_STEPS_AFTER_PASSING, int(_SECONDS_AFTER_PASSING / smoothed.step_seconds))
         self._steps, self._idle, self._since_passing = 0, 0.0, 0
-        self._tested_at, self._residual_per_mu = 0, 0.0
+        self._tested_at = 0
+        self._most_untested = max(_MOST_UNTESTED, _UNTESTED_SECONDS / smoothed.step_seconds)
         self.exhausted = False
         try:
             self._path.start(smoothed.inside)
         except (FactorisationError, np.linalg.LinAlgError):
             self.exhausted = True
+            return
+        self._residual_per_mu = 1 / path.mu if path.mu else 0.0
 
     def steps(self) -> Iterator[None]:
         while not self.exhausted:
@@ -132,27 +135,35 @@ class _Walk:
         if self._steps >= _MOST_STEPS or not moved:
             self.exhausted = True
             return
+        self._since_passing += monitor.passed
         if self._is_far_and_well():
             self._note_progress(math.inf)
             return
         point = lifting.restore(path.point(), self._tau, self._sigma)
         residual = monitor.offer(point)
         self._tested_at, self._residual_per_mu = self._steps, min(residual, 1.0) / path.mu if path.mu else 0.0
-        if path.length < _SHORT_STEP and lifting.lifted is lifting.original:
+        if path.drifts and lifting.lifted is lifting.original:
             monitor.seek_certificate(*path.moved)
-        self._since_passing += monitor.passed
+        self._since_passing = self._since_passing or int(monitor.passed)
         self._note_progress(residual)
         # Where both sides of a complementary pair are small, x is only as good as the smoothing's square root.
-        sharp = residual < _SHARP * monitor.test.tol and self._rounded(point) <= _SHARP * monitor.test.tol
-        done = sharp and (self._since_passing > self._spare_steps or residual <= monitor.aim)
+        bar, spent = _SHARP * monitor.test.tol, self._since_passing > self._spare_steps
+        done = residual < bar and (spent or residual <= monitor.aim) and self._is_sharp_or_stuck(point, bar)
         self.exhausted = done or self._since_passing > _MOST_STEPS_AFTER_PASSING or self._idle >= _PATIENCE
+
+    def _is_sharp_or_stuck(self, point: Candidate, bar: float) -> bool:
+        """Whether the point rounds to an exact pair within `bar`, or to none better than the last one did."""
+        before, self._last_rounded = self._last_rounded, self._rounded(point)
+        return self._last_rounded <= bar or (self.monitor.passed and _PROGRESS * before < self._last_rounded)
 
     def _is_far_and_well(self) -> bool:
         """Whether the test, which can cost half a step, would tell nothing: residuals fall about as μ does."""
         path, watched = self._path, self.monitor.is_watched or not self.log.steps_left
-        well = path.length >= _SHORT_STEP and path.mu < _PROGRESS * self._least_mu
-        far = self._residual_per_mu * path.mu > _OUT_OF_REACH * self.monitor.test.tol
-        return well and far and not watched and self._steps - self._tested_at <= _MOST_UNTESTED
+        well = not path.drifts and path.smoothing < _PROGRESS * self._least_mu
+        goal = self.monitor.aim if self.monitor.passed else self.monitor.test.tol
+        spare = self._since_passing <= self._spare_steps
+        far = spare and self._residual_per_mu * path.mu > _OUT_OF_REACH * goal
+        return well and far and not watched and self._steps - self._tested_at <= self._most_untested
 
     def _rounded(self, point: Candidate) -> float:
         """The residual of the exact pair that one backward step makes of `point`."""
@@ -166,10 +177,7 @@ class _Walk:
 
     def _note_progress(self, residual: float) -> None:
         """Counts the steps in which neither the residual nor the smoothing has fallen."""
-        mu = self._path.mu
-        if mu > _WIDENED * self._mu:
-            self._least_mu = self._least_residual = math.inf
-        self._mu = mu
+        mu = self._path.smoothing
         self._idle += 1
         if residual < _PROGRESS * self._least_residual:
             self._idle, self._least_residual, self._mu_at_progress = 0, residual, mu

@@ -19,9 +19,10 @@ from .planning import planning_seconds
 from .refinement import refined
 from .structure import Assembler, listed, materialised
 from .weights import Cost, Weights
+from .written_out import written_out
 
 _FLOORS = (1e-13, 1e-10, 1e-8, 1e-6)  # on scaled pivots, tried in turn
-_POOR = 1e-6  # a relative residual that is worth another factorisation
+POOR = 1e-6  # a relative residual that is worth another factorisation
 _USABLE = 1e-2  # and one at which the search stops as soon as a larger floor does not help
 _STIFF = 1e3  # a scaled diagonal entry this large dominates its row
 _PLANNING_SHARE = 0.25  # of a factorisation's budget
@@ -117,7 +118,7 @@ class SaddleSystem:
         if refine:
             with np.errstate(all="ignore"):
                 solution, self.error = self._refined(right, accuracy)
-                if self.error > _POOR and not self._settled:
+                if self.error > POOR and not self._settled:
                     solution = self._recover(right, solution, accuracy)
         else:
             solution = self._approximate(right)
@@ -134,7 +135,7 @@ class SaddleSystem:
             self._factor_from(self._level)
             solution, self.error = self._refined(right, accuracy)
         self._settled, best = True, self._level
-        while self.error > _POOR and self._level + 1 < len(_FLOORS):
+        while self.error > POOR and self._level + 1 < len(_FLOORS):
             self._factor_from(self._level + 1)
             trial, error = self._refined(right, accuracy)
             if error < self.error:
@@ -179,7 +180,9 @@ class SaddleSystem:
         if self._constraints is None:
             self._constraints = Assembler(scale, scale.size, budget).add_constraints(self._K)
         if J is not self._J:
-            self._jacobian = Assembler(scale, scale.size + self._constraints.extra, budget).add_operator(J)
+            self._jacobian = Assembler(scale, scale.size + self._constraints.extra, budget).add_operator(
+                written_out(J)
+            )
             self._J = J
         entries, signs = Entries(), [self._sides, -np.ones(self._constraints.extra + self._jacobian.extra)]
         diagonal = np.concatenate([Wx.diagonal, Wy.diagonal]) * self._diagonal_scale
@@ -190,9 +193,25 @@ class SaddleSystem:
             if weights.vectors is not None:
                 first = sum(part.size for part in signs)
                 if side not in self._low_rank or not self._low_rank[side].fits(weights.vectors, first):
-                    self._low_rank[side] = LowRank(weights.vectors, offset, first, side)
+                    apart = self._kept_apart(weights, offset)
+                    self._low_rank[side] = LowRank(weights.vectors, offset, first, side, apart)
                 signs.append(self._low_rank[side].add_to(entries, weights, scale[offset:]))
         return entries, np.concatenate(signs)
+
+    def _elimination_for(
+        self,
+        entries: Entries,
+        pivots: Vector,
+        rows: Indices,
+        columns: Indices,
+        symmetric: bool,
+        budget: float,
+    ) -> Elimination:
+        return elimination_for(pivots, rows, columns, symmetric, budget)
+
+    def _kept_apart(self, weights: Weights, offset: int) -> Mask | bool:
+        """Marks the short vectors that must not be multiplied out."""
+        return False
 
     def _prepare(
         self, J: LinearMap, symmetric: bool, Wx: Weights, Wy: Weights, budget: float
@@ -219,7 +238,7 @@ class SaddleSystem:
                 known = Condensed(size, rows, columns, symmetric, budget, entries)
             elif known is None:
                 pivots = np.concatenate([entries.values[0], signs[self._scale.size :]])
-                known = elimination_for(pivots, rows, columns, symmetric, budget)
+                known = self._elimination_for(entries, pivots, rows, columns, symmetric, budget)
             self._elimination, self._places = known, places
         self._pattern = entries
         values = np.concatenate(entries.values)

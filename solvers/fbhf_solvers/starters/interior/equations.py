@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear import Dense, LinearMap
-from ...linear.systems import Cost, SaddleSystem, Weights
+from ...linear.systems import Cost, SaddleSystem, SmallSystem, Weights
 from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...resolvents import Box, ExponentialCones, PowerCones, PsdCone, SecondOrderCones
@@ -20,9 +20,10 @@ from ...resolvents.block_sum import place_columns
 from ...runtime.arrays import Indices, Vector
 from ...runtime.memory import fits_in_memory
 from .barrier import Barrier, Orthant
-from .nonsymmetric import ExponentialBarrier, PowerBarrier
+from .nonsymmetric import TripleBarrier
 from .second_order import SecondOrderBarrier
 from .semidefinite import SemidefiniteBarrier
+from .step_kernels import set_pairs, set_right_side
 
 _LARGEST_KEPT_ORDER = 4  # larger semidefinite cones are eliminated: their block of the system would be dense
 _DENSE_FLOPS = 2e10  # a second, by BLAS
@@ -42,9 +43,9 @@ def _barriers(work: Workspace) -> list[Barrier]:
         if isinstance(cone, SecondOrderCones):
             barriers.append(SecondOrderBarrier(np.asarray(cone.sizes)))
         elif isinstance(cone, ExponentialCones):
-            barriers.append(ExponentialBarrier(cone.size // 3))
+            barriers.append(TripleBarrier(np.zeros(cone.size // 3)))
         elif isinstance(cone, PowerCones):
-            barriers.append(PowerBarrier(np.asarray(cone.exponents)))
+            barriers.append(TripleBarrier(np.array(cone.exponents, float)))
     for order, same in groupby(cone.order for cone in work.problem.composed if isinstance(cone, PsdCone)):
         count = len(list(same))
         counts = [count] if order <= _LARGEST_KEPT_ORDER else [1] * count
@@ -79,12 +80,14 @@ class Equations:
             for barrier, place in self.cones
             if isinstance(barrier, SemidefiniteBarrier) and barrier.order > _LARGEST_KEPT_ORDER
         ]
+        self._kept_cones = self.cones[1 : len(self.cones) - len(self._eliminated)]
         self._kept = m - sum(barrier.size for barrier, _, _ in self._eliminated)
         kept = K if self._kept == m else LinearMap.selection(np.arange(self._kept), m) @ K
         self._measure_origin(inside if work.nonlinear else np.zeros(n))
         # The operator and the variables are brought to one size, so that the solver's accuracy serves both.
         balance = np.sqrt(self.strength / self.length)
-        self.system = SaddleSystem(
+        # The signs of the pivots depend on their order, which `SmallSystem` changes.
+        self.system = (SaddleSystem if indefinite else SmallSystem)(
             kept, work.scaling.primal / balance, work.scaling.dual[: self._kept] * balance, indefinite
         )
 
@@ -149,22 +152,25 @@ class Equations:
         n, sides = self.work.n, self.sides
         for barrier, place in self.cones:
             barrier.update(s[place], lam[place])
-        self._ratio, self._shift = lam[:sides] / s[:sides], shift
-        self._stiffness = self._spread(self._ratio, self.intervals) + stiffness[: self.intervals]
-        self._stiffness[self.equal] = np.inf
-        diagonal = shift[n : n + self._kept].copy()
-        diagonal[: self.intervals - n] += 1 / self._stiffness[n:]
-        on_rows = Weights(diagonal)
-        kept = self.cones[1 : len(self.cones) - len(self._eliminated)]
-        if kept:
-            parts = [barrier.weights() for barrier, _ in kept]
-            diagonal[self.intervals - n :] += np.concatenate([part.diagonal for part in parts])
-            places = [self.entry[place] - n for _, place in kept]
-            vectors = place_columns([part.vectors for part in parts], places, self._kept)
-            on_rows = Weights(diagonal, vectors, np.concatenate([part.coefficients for part in parts]))
+        ratio, self._shift = lam[:sides] / s[:sides], shift
+        stiffness = self._spread(ratio, self.intervals) + stiffness[: self.intervals]
+        stiffness[self.equal] = np.inf
+        self._limits = self.entry, self.sign, self.equal, ratio, stiffness
+        diagonal, vectors, coefficients = 1 / stiffness[n:], None, None
+        if self._kept_cones:
+            diagonals, entries, parts = zip(*[barrier.scaling() for barrier, _ in self._kept_cones])
+            diagonal, coefficients = np.concatenate([diagonal, *diagonals]), np.concatenate(parts)
+            vectors = self._pattern  # SciPy's constructor would take as long as the factorisation
+            vectors.data = np.concatenate(entries)
+        on_rows = Weights(diagonal + shift[n : n + self._kept], vectors, coefficients)
         if self._eliminated:
             jacobian = LinearMap.sum([jacobian, *self._schur_complements()])
-        return jacobian, self.work.symmetric, Weights(shift[:n] + self._stiffness[:n]), on_rows
+        return jacobian, self.work.symmetric, Weights(shift[:n] + stiffness[:n]), on_rows
+
+    @cached_property
+    def _pattern(self) -> sp.csc_array:
+        places = [self.entry[place] - self.work.n for _, place in self._kept_cones]
+        return place_columns([barrier.pattern for barrier, _ in self._kept_cones], places, self._kept)
 
     @cached_property
     def _blocks(self) -> list[tuple[SemidefiniteBarrier, LinearMap, sp.csr_array]]:
@@ -179,30 +185,39 @@ class Equations:
         return [pick.T @ LinearMap.of(Dense(cone.schur(rows))) @ pick for cone, pick, rows in self._blocks]
 
     def solve(
-        self, dual: Vector, equal: Vector, slack: Vector, target: Vector, accuracy: float = 1e-10
+        self,
+        dual: Vector,
+        equal: Vector,
+        slack: Vector,
+        target: Vector,
+        accuracy: float = 1e-10,
+        share: float = 1.0,
     ) -> Step:
-        """The step that cancels the three residuals and meets the linearised complementarity."""
-        work, n, sides, intervals, K = self.work, self.work.n, self.sides, self.intervals, self.work.problem.K
-        wanted = target + slack
-        push = self._spread(self.sign[:sides] * self._ratio * wanted[:sides], intervals)
-        right = np.concatenate([-dual - push[:n], -push[n:] / self._stiffness[n:], -wanted[sides:]])
-        right[self.equal] = -equal
+        """The step that cancels `share` of the three residuals and meets the linearised complementarity."""
+        n, K = self.work.n, self.work.problem.K
+        sides, pairs = np.zeros((2, n + self.work.m)), np.empty((2, target.size))
+        set_right_side(self._limits, dual, equal, slack, target, share, sides)
+        right = sides[1]
         if self._eliminated:
-            right[:n] -= K.T.apply(self._eliminated_prices(wanted))
+            prices = self._eliminated_prices(right[n:])
+            right[:n] += K.T.apply(prices)
         dx, dy = self.system.solve(right[:n], right[n : n + self._kept], accuracy=accuracy)
-
-        moved = np.concatenate([dx, K.apply(dx)])
-        moved[n : n + self._kept] -= self._shift[n : n + self._kept] * dy
-        # Where a row is nearly active, its multiplier gives the movement more accurately than K dx does.
-        moved[n:intervals] = (dy[: intervals - n] - push[n:]) / self._stiffness[n:]
-        ds = self.sign * moved[self.entry] + slack
+        set_pairs(self._limits, dx, dy, sides[0], slack, target, share, pairs)
+        if len(self.cones) == 1:
+            return Step(dx, dy[self.equal - n], pairs[0], pairs[1])
+        moved, first = K.apply(dx), self.sides - target.size
+        moved[: self._kept] -= self._shift[n : n + self._kept] * dy
+        pairs[0, first:] = moved[first:] + share * slack[first:]
         if self._eliminated:
-            dy = np.concatenate([dy, self._eliminated_prices(ds + target)[self._kept :]])
-        dlam = -np.concatenate([self._ratio * (target[:sides] + ds[:sides]), dy[intervals - n :]])
-        return Step(dx, dy[self.equal - work.n], ds, dlam)
+            # Both parts are rounded as they were in the system, or the dual residual would get the difference.
+            first = self._kept - self.work.m
+            pairs[1, first:] = (prices - self._eliminated_prices(moved))[first:]
+        return Step(dx, dy[self.equal - n], pairs[0], pairs[1])
 
-    def _eliminated_prices(self, values: Vector) -> Vector:
-        out = np.zeros(self.work.m)
+    def _eliminated_prices(self, on_rows: Vector) -> Vector:
+        """H⁻¹ times the eliminated cones' rows, and 0 on the others."""
+        out, shift = np.zeros(self.work.m), self.work.m - self.entry.size
         for barrier, place, _ in self._eliminated:
-            out[self.entry[place] - self.work.n] = barrier.solve(values[place])
+            rows = slice(place.start + shift, place.stop + shift)
+            out[rows] = barrier.solve(on_rows[rows])
         return out

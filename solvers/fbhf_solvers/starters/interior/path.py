@@ -1,9 +1,15 @@
 """Follows the smoothed solutions, s∘λ = μ, as μ falls to 0, by predictor-corrector Newton steps.
 
+An affine problem is embedded in a homogeneous one, as Andersen and Ye do for monotone complementarity: every constant
+is multiplied by an unknown τ, whose price κ closes the gap. That problem always has a bounded path, whatever the
+start's size, and even if the solutions are unbounded or the cones are met only on their boundaries. Each step ends by
+dividing the point by τ, so the point is always one of the given problem.
+
 The step lengths are heuristics without proof; every point faces the stopping test.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +17,7 @@ from ...problem.sizes import bulk, significant
 from ...problem.workspace import Workspace
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import FactorisationError
+from .barrier import reach
 from .equations import Equations, Step
 from .iterate import InteriorIterate
 
@@ -18,19 +25,42 @@ _PROXIMAL = 1e-13  # keeps the system quasi-definite, at the level of its roundi
 _ABSORBED = 0.5  # the most of a bound's price that the operator's curvature may use up
 _MOST_CORRECTORS = 3  # further ones seldom lengthen a step
 _MOST_BACKTRACKS = 40  # to make a nonlinear residual fall
-_SHORT_STEP, _SHORT_STEPS_IN_A_ROW, _MOST_WIDENINGS = 0.25, 4, 2  # such a crawl means too narrow a start
 _BLOCKED_STEP = 0.1  # a shorter step is tried again more cautiously
-_LONG_STEP = 0.9  # a longer one needs no corrector
+_LONG_STEP = 0.9  # a longer one needs no further corrector, unless a boundary is curved
+_AS_LONG = 0.9  # a further corrector is better centred, so it is kept if its step is nearly as long
+_DRIFT = 2.0  # μ grows by this factor only as τ falls towards 0
+# What a step aims to leave of μ. Aiming higher stalls beside curved boundaries.
+_LEAST_FALL, _MOST_FALL = 0.3, 1e-3
+# A solve's right side is as large as s, so its relative error must fall with μ: this share of μ's fall, within limits.
+_ACCURACY, _FINEST, _ROUGHEST = 1e-4, 1e-12, 1e-7
+_TO_ZERO = 0.99  # the most that a step takes off τ or κ
 _NONLINEAR_CUT = 0.3  # a step cut below this share by the operator's curvature is damped next time
+
+
+class _Move(NamedTuple):
+    step: Step
+    tau: float
+    kappa: float
+    primal: float
+    dual: float
+    """The lengths that its two parts may have."""
+
+    @property
+    def length(self) -> float:
+        return min(self.primal, self.dual)
 
 
 class Path(InteriorIterate):
     def __init__(self, work: Workspace, equations: Equations, deadline: float, correctors: int) -> None:
         super().__init__(work, equations, deadline)
-        self._correctors = min(correctors, _MOST_CORRECTORS)
+        self._is_flat = len(equations.cones) == 1
+        # Beside a curved boundary, one more corrector saves more steps than it costs.
+        self._correctors = min(max(correctors, not self._is_flat), _MOST_CORRECTORS)
         self._linear_program = not work.nonlinear and not work.matrix.chains
-        self.length, self._damping = 1.0, 0.0
-        self._crawling, self._widenings = 0, _MOST_WIDENINGS
+        self._damping, self._grew = 0.0, False
+        self._embedded = not work.nonlinear and equations.degree > 0
+        self._tau, self._kappa = 1.0, 0.0
+        """The product of all that the point was divided by, and κ after that division."""
 
     def start(self, inside: Vector) -> None:
         """A least-squares point, pushed well inside the cones. F is finite at `inside`."""
@@ -69,6 +99,7 @@ class Path(InteriorIterate):
                 inside, s_margin * length * unit[:n], s_margin * lam_margin * length * strength
             )
         self._measure()
+        self._first_mu, self._kappa = self.mu, self.mu * self._embedded
         self._residual_per_mu = (
             max(self._residual_norm / self.mu, 1 / (s_margin * length)) if self.mu else 0.0
         )
@@ -116,22 +147,26 @@ class Path(InteriorIterate):
             self.equations.factor(
                 self._jacobian(self.x), self.s, self.lam, self._least, shift, self._deadline
             )
-            step, primal, dual = self._direction()
+            step, tau, kappa, primal, dual = self._direction()
         except (FactorisationError, np.linalg.LinAlgError):
             return False
-        if not (math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free)) and min(primal, dual) > 0):
+        if not (
+            math.isfinite(peak(step.x) + peak(step.lam) + peak(step.free) + tau) and min(primal, dual) > 0
+        ):
             return False
         if primal != dual and not self._linear_program:
             # Unequal steps leave a dual residual behind; they are worth it only while that stays in line with μ.
-            left = (1 - dual) * self._dual_residual + (primal - dual) * self.work.matrix.apply(step.x)
-            allowed = max((1 - min(primal, dual) / 2) * self._residual_norm, self._residual_per_mu * self.mu)
-            if np.linalg.norm(self._unit[: self.work.n] * left) > allowed:
+            apart = primal / (1 + primal * tau) - dual / (1 + dual * tau)
+            left = np.linalg.norm(unit[:n] * self.work.matrix.apply(step.x - tau * self.x)) * abs(apart)
+            if left > max(min(primal, dual) / 2 * self._residual_norm, self._residual_per_mu * self.mu):
                 primal = dual = min(primal, dual)
         before = Step(self.x, self.free, self.s, self.lam)
         residual, residual_norm, mu, full = self._dual_residual, self._residual_norm, self.mu, primal
         for _ in range(_MOST_BACKTRACKS):
             self.x, self.s = before.x + primal * step.x, before.s + primal * step.s
             self.free, self.lam = before.free + dual * step.free, before.lam + dual * step.lam
+            if self._embedded:
+                self._divide(1 + primal * tau, 1 + dual * tau, dual * kappa)
             self._measure()
             if self.work.nonlinear:
                 self._absorb((1 - primal) * residual)
@@ -146,10 +181,10 @@ class Path(InteriorIterate):
             if primal < _NONLINEAR_CUT * full
             else self._damping / (1 + 9 * (primal == full))
         )
-        self._crawling = self._crawling + 1 if self.length < _SHORT_STEP else 0
-        if self._crawling >= _SHORT_STEPS_IN_A_ROW and self._widenings and not self.work.nonlinear:
-            self._widen()
-        self.moved = step.x, self.equations.multipliers(step.lam, step.free)[self.work.n :]
+        self._grew = self._embedded and self.mu > _DRIFT * mu
+        if self.drifts:
+            prices = self.equations.multipliers(step.lam - tau * before.lam, step.free - tau * before.free)
+            self.moved = step.x - tau * before.x, prices[n:]
         return math.isfinite(self._residual_norm + self.mu)
 
     def _absorb(self, expected: Vector) -> None:
@@ -163,60 +198,97 @@ class Path(InteriorIterate):
             self.lam[bounded] += np.clip(change, -_ABSORBED * lam, lam)
             self._measure()
 
-    def _widen(self) -> None:
-        """Short steps mean that the solution is far larger than the start allowed for: recentre on a wider path."""
-        eq = self.equations
-        unit = self._unit[eq.entry]
-        self.s = self.s + bulk(np.abs(self.s / unit)) * unit * eq.centre
-        self.lam = self.lam + 100 * peak(self.lam * unit) / unit * eq.centre
-        self._crawling, self._widenings = 0, self._widenings - 1
-        self._measure()
+    def _divide(self, primal: float, dual: float, rise: float) -> None:
+        """Brings τ back to 1 from what it is in the primal part and in the dual part, after κ's `rise`."""
+        self.x, self.s, self.free, self.lam = (
+            self.x / primal,
+            self.s / primal,
+            self.free / dual,
+            self.lam / dual,
+        )
+        self._tau, self._kappa = self._tau * math.sqrt(primal * dual), (self._kappa + rise) / dual
 
-    def _solve(
-        self, target: Vector, accuracy: float = 1e-10, central: bool = True
-    ) -> tuple[Step, float, float]:
-        step = self.equations.solve(self._dual_residual, self._equal, self._slack, target, accuracy)
+    @property
+    def smoothing(self) -> float:
+        return self.mu * self._tau**2
+
+    @property
+    def drifts(self) -> bool:
+        return super().drifts or self._grew
+
+    def _against_residuals(self, step: Step) -> float:
+        return float(step.x @ self._dual_residual + step.lam @ self._slack - step.free @ self._equal)
+
+    def _accuracy(self, final: bool) -> float:
+        """Of a solve. A `final` one gives a step that may be taken."""
+        if self._is_flat and not final:  # only beside a curved boundary does a guess need all its digits
+            return _ROUGHEST
+        wanted = _ACCURACY * self.smoothing / self._first_mu if self._first_mu else 0.0
+        return min(max(wanted, _FINEST), _ROUGHEST)
+
+    def _find_response(self) -> None:
+        """How the point moves as τ grows by 1, and how firmly κ's equation resists that."""
+        change = self.equations.solve(
+            self._dual_residual, self._equal, self._slack, 2 * self.s, self._accuracy(False)
+        )
+        self._response = Step(
+            change.x + self.x, change.free + self.free, change.s + self.s, change.lam + self.lam
+        )
+        self._gap = self.mu * self.equations.degree + self._kappa
+        # It is at least κ if F is monotone.
+        self._resistance = max(self._gap - self._against_residuals(change), self._kappa)
+
+    def _solve(self, target: Vector, off_kappa: float, share: float, final: bool = True) -> _Move:
+        """The step that takes `target` off the slacks, `off_kappa` off κ, and this share off the residuals."""
+        eq, tau, kappa = self.equations, 0.0, 0.0
+        step = eq.solve(self._dual_residual, self._equal, self._slack, target, self._accuracy(final), share)
+        if self._embedded:
+            left = share * self._gap - float(self.lam @ target) - off_kappa + self._against_residuals(step)
+            tau = left / self._resistance
+            kappa = -off_kappa - self._kappa * tau
+            step = Step(*[own + tau * response for own, response in zip(step, self._response)])
         primal, dual = self._longest(step)
-        if self.work.nonlinear or not self.equations.symmetric_cones:
+        if self._embedded:
+            most = _TO_ZERO * reach(-tau)
+            primal, dual = min(primal, most), min(dual, most, _TO_ZERO * reach(-kappa / self._kappa))
+        if self.work.nonlinear or not eq.symmetric_cones:
             primal = dual = min(primal, dual)
-        if central and not self.equations.symmetric_cones:
+        if final and not eq.symmetric_cones:
             primal = dual = self._central_length(step, primal)
-        return step, primal, dual
+        return _Move(step, tau, kappa, primal, dual)
 
-    def _direction(self) -> tuple[Step, float, float]:
-        predictor, primal, dual = self._solve(self.s, 1e-6 if self.equations.degree else 1e-10, False)
-        if not self.equations.degree:
-            return predictor, primal, dual
-        reached = (self.s + primal * predictor.s) @ (self.lam + dual * predictor.lam) / self.equations.degree
-        mu = self.mu * min(1.0, max(reached / self.mu, 0.0) ** 3 + 1e-3)
-        target = self._target(mu, predictor, 1.0)
-        best = self._solve(target)
-        # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
-        for level, share in ((max(mu, 0.3 * self.mu), primal * dual), (self.mu, 0.0)):
-            if min(best[1:]) < _BLOCKED_STEP:
-                cautious = self._target(level, predictor, share)
-                other = self._solve(cautious)
-                if min(other[1:]) > min(best[1:]):
-                    best, target = other, cautious
-        return self._recentred(best, target, mu)
+    def _direction(self) -> _Move:
+        degree = self.equations.degree
+        if self._embedded:
+            self._find_response()
+        predictor = self._solve(self.s, self._kappa, 1.0, final=not degree)
+        if not degree:
+            return predictor
+        step, tau, kappa, primal, dual = predictor
+        pairs = degree + self._embedded
+        now = (self.mu * degree + self._kappa) / pairs
+        reached = float((self.s + primal * step.s) @ (self.lam + dual * step.lam))
+        reached = (reached + (1 + primal * tau) * (self._kappa + dual * kappa)) / pairs
+        fall = min(max(reached / now, 0.0) ** 3 + _MOST_FALL, _LEAST_FALL)
 
-    def _recentred(
-        self, best: tuple[Step, float, float], target: Vector, mu: float
-    ) -> tuple[Step, float, float]:
-        """Gondzio's correctors: lift the products that would block a longer step."""
-        sides = slice(0, self.equations.sides)
-        for _ in range(self._correctors):
-            step, primal, dual = best
-            if min(primal, dual) > _LONG_STEP:
-                break
-            s = self.s[sides] + min(1.0, 1.3 * primal + 0.2) * step.s[sides]
-            products = s * (self.lam[sides] + min(1.0, 1.3 * dual + 0.2) * step.lam[sides])
-            target = target.copy()
-            target[sides] -= (
-                np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / self.lam[sides]
+        def corrected(move: _Move, fall: float, weight: float = 1.0) -> _Move:
+            """Aims at `fall` times μ, with the second-order terms of `move`."""
+            off_kappa = self._kappa - fall * now + weight * move.tau * move.kappa
+            # In the embedding the residuals fall as μ does, which is what keeps the path bounded.
+            return self._solve(
+                self._target(fall * now, move.step, weight), off_kappa, 1 - fall * self._embedded
             )
-            other = self._solve(target)
-            if min(other[1:]) < min(primal, dual) * 1.01:
+
+        # Each corrector's own second-order terms are a better guess than the last ones.
+        best = corrected(predictor, fall)
+        for _ in range(self._correctors):
+            if best.length > _LONG_STEP and self._is_flat:
+                break
+            if (other := corrected(best, fall)).length < _AS_LONG * best.length:
                 break
             best = other
+        # The correction assumes a full predictor step; after a short one it can do harm. Then only centre.
+        for level, weight in (_LEAST_FALL, primal * dual), (1.0, 0.0):
+            if best.length < _BLOCKED_STEP:
+                best = max(best, corrected(predictor, level, weight), key=lambda move: move.length)
         return best
