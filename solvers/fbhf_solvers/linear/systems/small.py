@@ -85,7 +85,7 @@ def _solve_refined(
 
 
 class SmallSystem(SaddleSystem):
-    """Solves the interior-point starter's systems. One that is large, or has dense strips, gains only a sounder order."""
+    """Solves the interior-point starter's systems. One that is large gains only a sounder order."""
 
     _triangles: Triangles | None = None
     _plain = False
