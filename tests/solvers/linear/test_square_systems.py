@@ -333,3 +333,14 @@ def test_a_matrix_free_system_gets_the_method_that_suits_it(symmetric):
 def test_principal_pivots_refuse_a_block_that_is_singular_but_for_rounding():
     pivots = PrincipalPivots(np.array([[1, 1], [1, 1 + 1e-13]]))
     assert pivots.solve_free(np.zeros(2), np.array([1.0, 2]), np.ones(2, bool)) is None
+
+
+def test_a_large_sparse_system_with_a_firm_diagonal_needs_no_pivoting(monkeypatch):
+    monkeypatch.setattr("fbhf_solvers.linear.square.sparse.splu", None)
+    rng, size = np.random.default_rng(0), 3000
+    H = sp.random_array((size, size), density=3 / size, random_state=rng) + sp.diags_array(
+        rng.choice([-2, 2], size)
+    )
+    H, b = sp.csr_array(H)[rng.permutation(size)], rng.normal(size=size)
+    system = SparseSystem(LinearMap.of(H))
+    assert H @ system.solve(b) == pytest.approx(b) and H.T @ system.solve_transposed(b) == pytest.approx(b)

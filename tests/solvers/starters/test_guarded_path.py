@@ -41,7 +41,7 @@ def test_a_variable_with_no_curvature_is_not_taken_for_a_multiplier():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("seed", range(4))
 def test_written_out_conditions_lead_to_an_extreme_and_not_to_a_saddle(seed, sign, alone):
-    """On a sphere every eigenvector is stationary, but only two are no saddle. The equations' signs choose between those."""
+    """On a sphere every eigenvector is stationary, but only two are no saddle. The signs choose between those."""
     rng = np.random.default_rng(seed)
     Q = np.linalg.qr(rng.normal(size=(6, 6)))[0]
     x, price = cp.Variable(6, value=rng.normal(size=6)), cp.Variable()

@@ -1,4 +1,4 @@
-"""A square system as a sparse matrix, factorised by SuperLU in an order whose cost is known beforehand."""
+"""A square system as a sparse matrix, factorised in an order whose cost is known beforehand."""
 
 import time
 from functools import cached_property
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ...runtime.arrays import Indices, Mask, Vector, peak, probe_generator
+from ...runtime.blas_threads import threads_for
 from ...runtime.errors import FactorisationError, OutOfTime
 from .. import Factor, LinearMap
 from ..products import Chain, chain_entries, multiplied_out
@@ -22,11 +23,14 @@ from .matching import matched_rows
 from .system import SquareSystem, finite_part, if_finite, scales_for
 
 _CALL_SECONDS, _UNKNOWN_SECONDS, _ENTRY_SECONDS = 3e-3, 1e-6, 4e-7  # to write out, balance, match and order
-_SLOWNESS = 2.0  # of SuperLU against `Elimination`, which does not pivot and so cannot serve here
+_SLOWNESS = 2.0  # of SuperLU against `Elimination`, which pivots only in its dense remainder
 _FILL = 2  # a product is multiplied out only if it grows by less than this
 _FIRM_PIVOT = 1e-3  # of its column, from which a diagonal entry is kept as the pivot
 _DAMPED_SHARE = 3.0  # plain factorisations: a damped step is only a fallback, and is worth no more
 _FIXED = 1e20  # a damping that holds an unknown still
+_WORTH_A_TRY = 0.01  # seconds by SuperLU, from which `Elimination` is tried first
+_LOST_PIVOT = 1e-10  # a scaled pivot that is only rounding
+_SOUND, _REFINABLE = 1e-9, 1e-4  # of the solution and of the right side: a residual that one refinement mends
 _LONG_ROW = 50  # entries; longer rows are scaled down, as an early pivot in one would fill the factors
 
 
@@ -83,8 +87,8 @@ class _Plan:
     Raises `TooCostly` if the factorisation would take more than `budget` seconds, or would not fit in memory.
     """
 
-    def __init__(self, matrix: sp.csr_array, budget: float) -> None:
-        self.size, self.seconds = matrix.shape[0], 0.0
+    def __init__(self, matrix: sp.csr_array, budget: float, deadline: float) -> None:
+        self.size, self.seconds, self._deadline = matrix.shape[0], 0.0, deadline
         self._matrix: sp.csc_array | None = None
         matrix.eliminate_zeros()
         rows, columns, values = triplets(matrix)
@@ -104,6 +108,24 @@ class _Plan:
         places = _places(self._rows)[rows], _places(self._columns)[columns]
         self._matrix = sp.csc_array((values, places), shape=matrix.shape)
         self._weights = (weights * np.minimum(1.0, _LONG_ROW / np.diff(matrix.indptr)) ** 2)[self._rows]
+        self._pattern, self._values = pattern, values
+
+    @cached_property
+    def _unpivoted(self) -> Elimination | None:
+        """The factors with every sparse pivot left on the diagonal, which is quicker, if they are accurate."""
+        if self._matrix is None or self.seconds < _WORTH_A_TRY:
+            return None
+        factors, order = self._pattern, self._pattern.order
+        factors.indefinite, factors.may_skip_pivoting = True, False
+        with threads_for(factors.blas_seconds):
+            factors.factor(self._values, np.ones(self.size), _LOST_PIVOT, self._deadline)
+            regular = factors.finish()
+        if not regular:
+            return None
+        probe = probe_generator().standard_normal(self.size)
+        found = factors.solve(probe)[order]
+        left = peak(self._matrix @ found - probe[order])
+        return factors if left < min(_SOUND * peak(found), _REFINABLE) else None
 
     @cached_property
     def _factors(self) -> Any:
@@ -122,19 +144,22 @@ class _Plan:
             return None
 
     def _substituted(self, right: Vector, transposed: bool) -> Vector:
+        if (factors := self._unpivoted) is not None:
+            solve = factors.solve_transposed if transposed else factors.solve
+            return solve(right[_places(factors.order)])[factors.order]
         if transposed:
             return self._weights * self._factors.solve(right, "T")
         return self._factors.solve(self._weights * right)
 
     def condition(self) -> float:
-        if self._factors is None:
+        if (self._unpivoted or self._factors) is None:
             return inf
         grown = self._substituted(probe_generator().standard_normal(self.size), False)
         return peak(self._substituted(grown / peak(grown), True))
 
     def solve(self, b: Vector, transposed: bool) -> Vector | None:
         """The first entries of the solution, for a right-hand side that goes on with zeros."""
-        if self._matrix is None or self._factors is None:
+        if self._matrix is None or (self._unpivoted or self._factors) is None:
             return None
         sides = (self._rows, self._row_scales), (self._columns, self._column_scales)
         (sources, before), (targets, after) = sides[::-1] if transposed else sides
@@ -155,7 +180,7 @@ class SparseSystem(SquareSystem):
             raise TooCostly("the matrix is too large to write out")
         require_memory(_FILL * ENTRY_BYTES * entries)
         self._linear, self._matrix, self._deadline = linear, bordered(linear), deadline
-        self._plan = _Plan(self._matrix, min(budget, deadline - time.perf_counter()))
+        self._plan = _Plan(self._matrix, min(budget, deadline - time.perf_counter()), deadline)
         self.seconds = setup_seconds(self._matrix.shape[0], self._matrix.nnz) + self._plan.seconds
         self.factorisations = 1
 

@@ -274,6 +274,17 @@ class Elimination:
         sparse = *pattern, self._pivots, self._lower, self._upper
         return self.order, *sparse, dense.factors.T, dense.swaps, dense.balance
 
+    def solve_transposed(self, right: Vector) -> Vector:
+        """Needs a remainder that was factorised with pivoting."""
+        v = right[self.order]
+        if self.head:
+            substitute(self._starts, self._rows, self._pivots, self._upper, v, False)
+        if isinstance(self._remainder, PivotedLU):
+            v[self.head :] = self._remainder.solve(v[self.head :], transposed=True)
+        if self.head:
+            substitute(self._starts, self._rows, self._pivots, self._lower, v, True)
+        return v[self._rank]
+
     def _solve_tail(self, v: Vector) -> None:
         if self._remainder is not None:
             v[self.head :] = self._remainder.solve(v[self.head :])

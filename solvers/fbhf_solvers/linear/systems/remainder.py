@@ -27,8 +27,9 @@ class PivotedLU:
         factors, swaps, failed = lapack.dgetrf(block.T, overwrite_a=True)
         return None if failed else PivotedLU(factors, swaps, balance)
 
-    def solve(self, right: Vector) -> Vector:
-        return lapack.dgetrs(self.factors, self.swaps, right * self.balance, 1, True)[0] * self.balance
+    def solve(self, right: Vector, transposed: bool = False) -> Vector:
+        found = lapack.dgetrs(self.factors, self.swaps, right * self.balance, int(not transposed), True)[0]
+        return found * self.balance
 
 
 @kernel
