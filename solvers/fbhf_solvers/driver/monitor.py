@@ -44,7 +44,7 @@ class Monitor:
         self.warning: str | None = None
         """Set if something other than a passing point settles the problem, such as a certificate."""
         self.is_watched = shown is not None and bool(log.options.callback or log.options.verbose)
-        self.best = self.latest = self._first = first
+        self.best = self.latest = first
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.least_magnitude = math.inf
         self.certificate: Certificate | None = None
@@ -90,9 +90,7 @@ class Monitor:
         """
         if self.status or (candidate is self.latest and self._latest_residual < math.inf):
             return self._latest_residual
-        candidate.found_by = candidate.found_by or (
-            "start" if candidate is self._first else self.log.stage.method
-        )
+        candidate.found_by = candidate.found_by or self.log.stage.method
         conditions = self.test.conditions(candidate)
         residuals, magnitude = (
             self._judge(conditions, final),

@@ -107,12 +107,12 @@ SEARCH = (
     Row(InteriorNewton, (auto,), turns=6),  # Jacobians and conic forms
     Row(ProximalNewton, (auto,), turns=6),  # derivatives
     Row(Restarts, (auto,)),  # derivatives
-    Row(ProximalSteps),  # `splitting`, or no derivatives
 )
 RESCUE = (
     Row(FreshScaling, (model, in_full)),  # a nonlinear term, or a smooth function in g or h
     Row(WrongSigns, (model, in_full)),  # affine and not monotone, with only bounds
     Row(LeastViolation, (model, in_full)),  # constraints besides bounds
+    Row(ProximalSteps, (unsure, in_full)),  # `splitting`, or no derivatives
     Row(ColdNewton, (later_round,), repeats=True),  # derivatives
 )
 # If the rounds have given up:

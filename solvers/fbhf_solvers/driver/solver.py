@@ -22,7 +22,7 @@ from .nearest import find_nearest
 from .reconciliation import reconciled
 from .schedule import rows_for
 from .scheduler import schedule
-from .solve_log import SolveLog
+from .solve_log import START, SolveLog
 
 _SMALL = 200  # unknowns, up to which a Newton step costs about as little as any other
 _NEVER_THREADED, _LONG_STEP = (
@@ -72,6 +72,7 @@ class Solver:
                 constants_for(work, options)  # refuses bad constants, even if the start would pass
             task = Task(warm=resumed and self._needed_newton)
             attempt = Attempt(schedule, work, log, start, task, last if resumed and same_sets else None)
+            attempt.first.found_by = START.method
             setup_time = time.perf_counter() - log.started
             try:
                 verdict = confirm_feasible(attempt.solve())
@@ -83,6 +84,10 @@ class Solver:
             except NumericalError as error:
                 cause = str(error).rstrip(".")
                 raise NumericalError(f"{cause[:1].upper()}{cause[1:]}. {_advice(problem, log)}") from None
+            except RuntimeError as error:  # Python turns a user's StopIteration into one, inside a generator
+                if isinstance(error.__cause__, StopIteration):
+                    raise error.__cause__ from None
+                raise
         if verdict.status == OPTIMAL and verdict.monitor.work.problem is problem:
             self._last = replace(verdict.monitor.best, x=verdict.monitor.best.x.copy(), found_by=None)
             if log.iterations:

@@ -39,3 +39,26 @@ def test_a_named_algorithm_finishes_and_then_the_start_does(algorithm):
     for expected in (algorithm, "start"):
         problem.solve(algorithm=algorithm)
         assert problem.solver_stats.extra_stats["finished_by"] == expected
+
+
+def test_start_is_named_only_if_the_users_start_passed():
+    x = cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.square(cp.sum(x) - 1)))
+    problem.solve(method="fbhf", nearest_to={x: [3, 2.5]})
+    assert problem.solver_stats.extra_stats["finished_by"] == "method1"
+    y = cp.Variable(3, value=[1e6, 1e6, 0])
+    blocks = fm.VariationalInequality(cp.hstack([2 * y[0] - y[1] - 1e6, 2 * y[1] - y[0] - 1e6, y[2] - 1]), y)
+    blocks.solve()
+    assert blocks.solver_stats.extra_stats["finished_by"] == "method1"
+
+
+def test_a_callback_hears_of_every_round_of_working_sets_but_the_last():
+    rng, x, seen = np.random.default_rng(0), cp.Variable(500), []
+    cost = cp.sum_squares(rng.normal(size=(60, 500)) @ x - rng.normal(size=60)) + 25 * cp.norm1(x)
+    cp.Problem(cp.Minimize(cost)).solve(method="fbhf", callback=seen.append)
+    assert seen
+
+
+def test_a_users_stop_iteration_keeps_its_type():
+    with pytest.raises(StopIteration):
+        linear_program().solve(method="fbhf", callback=lambda info: next(iter(())))

@@ -15,7 +15,7 @@ from fbhf_solvers.algorithm.schemes import shrinking
 from fbhf_solvers.algorithm.splits.penalties import Penalties
 from fbhf_solvers.algorithm.working_sets.selection import Selection
 from fbhf_solvers.driver import schedule, scheduler
-from fbhf_solvers.driver.methods import fresh_scaling, semismooth, working_sets
+from fbhf_solvers.driver.methods import cheap_steps, fresh_scaling, semismooth, working_sets
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.callable_field import CallableField
 from fbhf_solvers.problem.form import Candidate, Term
@@ -228,3 +228,18 @@ def test_prices_with_no_numeraire_keep_their_level(monkeypatch):
     assert 0.5 < level() < 2
     monkeypatch.setattr(semismooth, "scaling_degrees", lambda *_: None)
     assert not 1e-2 < level() < 1e2
+
+
+@pytest.mark.parametrize(
+    "switch", [(cheap_steps, "Rescaled", cheap_steps.FirstOrder), (cheap_steps, "_STALLED_TURNS", np.inf)]
+)
+def test_cheap_steps_that_stall_far_from_the_start_go_on_in_a_new_metric(switch, monkeypatch):
+    def solves(seed):
+        rng, x = np.random.default_rng(seed), cp.Variable(4)
+        A, x.value = rng.normal(size=(4, 4)), 40 * rng.normal(size=4)
+        problem = fm.VariationalInequality(cp.exp(x) + (A - A.T) @ x - 10 ** rng.uniform(-3, 5, 4), x)
+        return settles(problem, 2000, SPLITTING)
+
+    assert all(map(solves, (0, 3, 11)))
+    monkeypatch.setattr(*switch)
+    assert not all(map(solves, (0, 3, 11)))

@@ -339,7 +339,7 @@ def test_a_large_sparse_system_with_a_firm_diagonal_needs_no_pivoting(monkeypatc
     monkeypatch.setattr("fbhf_solvers.linear.square.sparse.splu", None)
     rng, size = np.random.default_rng(0), 3000
     H = sp.random_array((size, size), density=3 / size, random_state=rng) + sp.diags_array(
-        rng.choice([-2, 2], size)
+        rng.choice([-2.0, 2.0], size)
     )
     H, b = sp.csr_array(H)[rng.permutation(size)], rng.normal(size=size)
     system = SparseSystem(LinearMap.of(H))

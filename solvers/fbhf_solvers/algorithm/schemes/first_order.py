@@ -6,8 +6,9 @@ import numpy as np
 
 from ...linear.norms import norm
 from ...problem.form import Candidate
-from ...problem.scaling import balance_sums
+from ...problem.scaling import Scaling, balance_sums
 from ...problem.workspace import Workspace
+from ...runtime.arrays import Vector
 from ..accelerators.anderson import Anderson
 from ..accelerators.choice import Choice
 from ..accelerators.restarts import Rounds, pull_to_anchor
@@ -34,8 +35,8 @@ _ADAPT_EVERY, _ADAPT_FACTOR = 5, 2.0  # α grows seldom, since Anderson's memory
 class _Metric:
     """Scales for the steps, and the sizes of the operator's parts under them."""
 
-    def __init__(self, work: Workspace) -> None:
-        problem, scaling = work.problem, work.scaling
+    def __init__(self, work: Workspace, scaling: Scaling) -> None:
+        problem = work.problem
         primal, dual = (
             balance_sums(scaling, problem.K, work.g, work.h) if work.m else (scaling.primal, scaling.dual)
         )
@@ -67,7 +68,7 @@ class FirstOrder(Scheme):
     ) -> None:
         """`weight` is the operator's size over the unknowns'."""
         super().__init__(work, log)
-        options, self._metric = log.options, work.kept("metric", lambda: _Metric(work))
+        options, self._metric = log.options, self._metric_at(start.x)
         self._dual_side = np.arange(work.n + work.m) >= work.n
         self._triangular = triangular.applies(work) and not (options.alpha or options.delta_bar)
         if self._triangular and not work.m:
@@ -96,6 +97,9 @@ class FirstOrder(Scheme):
         self._anderson: Anderson | None = None
         self._set_steps()
         self._set_accelerator()
+
+    def _metric_at(self, x: Vector) -> _Metric:
+        return self.work.kept("metric", lambda: _Metric(self.work, self.work.scaling))
 
     def _set_accelerator(self) -> None:
         self._anderson = Anderson(1 / self._split.steps) if self._choice.current else None
@@ -183,3 +187,10 @@ class FirstOrder(Scheme):
             self._set_accelerator()
         elif self._anderson is not None:
             self._anderson.propose(iteration.previous, iteration.z)
+
+
+class Rescaled(FirstOrder):
+    """Makes its metric at its own start, where a nonlinear operator may be nothing like it was at the user's."""
+
+    def _metric_at(self, x: Vector) -> _Metric:
+        return _Metric(self.work, self.work.scaling_at(x))

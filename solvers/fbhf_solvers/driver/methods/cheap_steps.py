@@ -1,13 +1,16 @@
 """Method 1 with steps that factorise nothing, in the split that suits the problem."""
 
+from collections.abc import Iterator
+
 from ...algorithm.schemes import inertial, shrinking
-from ...algorithm.schemes.first_order import FirstOrder
+from ...algorithm.schemes.first_order import FirstOrder, Rescaled
 from ...algorithm.schemes.scheme import Scheme
 from .iterating import Iterating
 from .method import least_newton_seconds
 
 _MANY_ROWS = 10  # with so many constraints, cheap steps seldom finish within
 _SLOW_START = 0.1  # so many seconds
+_STALLED_TURNS = 4  # steps that are forecast to need more have stalled
 _FAR = 0.1  # a residual above this says that the start is no help
 
 
@@ -15,11 +18,21 @@ class CheapSteps(Iterating):
     title = "Method 1 with cheap steps"
     is_dependable = True
 
+    def steps(self) -> Iterator[None]:
+        """Starts afresh at the beginning of a turn, if the operator is nonlinear and the steps have stalled."""
+        attempt, steps, last_round = self.attempt, super().steps(), self.attempt.round
+        while next(steps, False) is None:
+            yield
+            if attempt.round != last_round:
+                last_round = attempt.round
+                if self.work.nonlinear and self.forecast() > _STALLED_TURNS * attempt.turn:
+                    steps, self.spent = super().steps(), 0.0
+
     def set_up(self) -> Scheme:
         """The two special schemes have no proof, so they get one try, and only with our own step sizes."""
         work, log, best, weight = self.work, self.log, self.monitor.best, self.monitor.sizes.weight
         if self.attempt.round:
-            return FirstOrder(work, log, best, weight)
+            return (Rescaled if work.nonlinear else FirstOrder)(work, log, best, weight)
         if not (log.options.alpha or log.options.delta_bar):
             if inertial.applies(work) and not log.options.relaxation:
                 return inertial.Inertial(work, log, best)

@@ -13,11 +13,13 @@ from ...linear.systems import Cost
 from ...problem.form import Candidate
 from ...problem.result import Stage
 from ...problem.workspace import Workspace
+from ...resolvents import UserResolvent
 from ...runtime.errors import FactorisationError, NumericalError
 from ...starters.interior.guarded_path import GuardedPath
 from ...starters.interior.iterate import InteriorIterate
 from ...starters.interior.path import Path
 from ...starters.interior.smoothing import Smoothing, smoothing
+from ..attempt import Attempt
 from ..monitor import Monitor
 from .method import Factorising
 
@@ -44,6 +46,12 @@ _ROUNDING_ALPHA = 0.1  # short, so that rounding moves the point little
 
 class InteriorPoint(Factorising):
     title = "interior-point starter"
+
+    @staticmethod
+    def applies(attempt: Attempt) -> bool:
+        work = attempt.work
+        own_sets = any(isinstance(block, UserResolvent) for block, _ in work.g.blocks + work.h.blocks)
+        return not own_sets and all(term.field.differentiable for term in work.problem.terms)
 
     def plan(self, budget: float) -> Cost | None:
         self._smoothed = found = smoothing(self.work, self.attempt.first.x, budget)

@@ -11,7 +11,6 @@ from ...algorithm.conceptual import Trial
 from ...algorithm.schemes.scheme import Scheme
 from ...runtime.arrays import Vector, peak
 from ...runtime.errors import NumericalError
-from ..attempt import Attempt
 from .method import Method
 
 _OVERFLOW = 1e100  # beyond this, a square or two overflows
@@ -26,16 +25,13 @@ _LARGEST_EXPONENT = 50.0  # a longer forecast means never, and would overflow
 class Iterating(Method):
     """Runs a scheme, which a subclass sets up."""
 
-    def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt)
-        self._check_below, self._check_by, self._least = math.inf, 0, math.inf
-        self._progress: list[tuple[int, float]] = []
-
     @abstractmethod
     def set_up(self) -> Scheme: ...
 
     def steps(self) -> Iterator[None]:
         scheme = self.scheme = self.set_up()
+        self._check_below, self._check_by, self._least = math.inf, 0, math.inf
+        self._progress: list[tuple[int, float]] = []
         log, iteration, split, stage = self.log, scheme.iteration, scheme.iteration.split, scheme.stage
         while not scheme.exhausted:
             trial = iteration.step()

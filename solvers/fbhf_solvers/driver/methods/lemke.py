@@ -33,16 +33,19 @@ class Lemke(Semismooth):
         for attempt in range(_ATTEMPTS):
             pivots = path(lcp, attempt)
             log.spent += _SETUP_PIVOTS * seconds
-            try:
-                for count in range(1, int(allowed)):
+            for count in range(1, int(allowed)):
+                try:
                     next(pivots)
-                    log.count(STAGE, seconds)
-                    if count % _CALLBACK_EVERY == 0:
-                        monitor.call_back(monitor.residual, monitor.best.x)
-                    yield
-                allowed *= _GROWTH
-            except StopIteration as end:
-                if end.value is not None:
-                    log.enter(STAGE)
-                    yield from self.finish(lcp.restored(end.value))
+                except StopIteration as end:
+                    found = end.value
+                    break
+                log.count(STAGE, seconds)
+                if count % _CALLBACK_EVERY == 0:
+                    monitor.call_back(monitor.residual, monitor.best.x)
                 yield
+            else:
+                found, allowed = None, allowed * _GROWTH
+            if found is not None:
+                log.enter(STAGE)
+                yield from self.finish(lcp.restored(found))
+            yield

@@ -16,7 +16,6 @@ from ...problem.form import Candidate
 from ...problem.options import AUTOMATIC
 from ...problem.result import Stage, Start
 from ..attempt import Attempt, Role, Task
-from ..solve_log import START
 from .interior_point import STAGE as PATH
 from .method import Method
 
@@ -75,9 +74,11 @@ class WorkingSets(Method):
             if (seconds := seconds_left()) < _ROUND_SECONDS * (1 if self.selection.part else _FEWEST_ROUNDS):
                 return
             solved = self._round(seconds)
-            if self.monitor.is_watched:
+            if solved:
+                self.monitor.check(self.selection.candidate())
+            if self.monitor.is_watched and not self.monitor.passed:
                 self._report()
-            if solved or self.log.limit():
+            if self.log.limit():
                 self.monitor.check(self.selection.candidate())
             self.failures += solved
             yield
@@ -96,8 +97,6 @@ class WorkingSets(Method):
         log.spent += _ROUND_SECONDS + sets.outlook.step_seconds
         if log.spent - spent > longest:
             self.failures = _MOST_FAILURES
-        if point.found_by in (START.method, None):
-            point.found_by = sets.part.found_by if sets.part else STAGE.method
         sets.adopt(point)
         return self._solved and not sets.surveys[-1].violators
 
@@ -125,8 +124,7 @@ class WorkingSets(Method):
         candidate = self.selection.candidate()
         residuals = self.monitor.test(self.monitor.test.conditions(candidate))
         self.log.record(residuals)
-        if residuals.worst > self.monitor.test.tol:
-            self.monitor.call_back(residuals.worst, candidate.x)
+        self.monitor.call_back(residuals.worst, candidate.x)
 
 
 class WorkingSetsAgain(Method):

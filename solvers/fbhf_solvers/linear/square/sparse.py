@@ -30,7 +30,7 @@ _DAMPED_SHARE = 3.0  # plain factorisations: a damped step is only a fallback, a
 _FIXED = 1e20  # a damping that holds an unknown still
 _WORTH_A_TRY = 0.01  # seconds by SuperLU, from which `Elimination` is tried first
 _LOST_PIVOT = 1e-10  # a scaled pivot that is only rounding
-_SOUND, _REFINABLE = 1e-9, 1e-4  # of the solution and of the right side: a residual that one refinement mends
+_REFINABLE, _ROUNDING, _MOST_REFINEMENTS = 5e-3, 1e-12, 5  # residuals, for a right side of size 1
 _LONG_ROW = 50  # entries; longer rows are scaled down, as an early pivot in one would fill the factors
 
 
@@ -123,9 +123,9 @@ class _Plan:
         if not regular:
             return None
         probe = probe_generator().standard_normal(self.size)
-        found = factors.solve(probe)[order]
-        left = peak(self._matrix @ found - probe[order])
-        return factors if left < min(_SOUND * peak(found), _REFINABLE) else None
+        return (
+            factors if peak(self._matrix @ factors.solve(probe)[order] - probe[order]) < _REFINABLE else None
+        )
 
     @cached_property
     def _factors(self) -> Any:
@@ -165,9 +165,12 @@ class _Plan:
         (sources, before), (targets, after) = sides[::-1] if transposed else sides
         right, solution = (before * np.pad(b, (0, self.size - b.size)))[sources], np.empty(self.size)
         found = self._substituted(right, transposed)
-        # Small pivots cost digits, which one more substitution gives back.
-        left = right - (found @ self._matrix if transposed else self._matrix @ found)
-        solution[targets] = found + self._substituted(left, transposed)
+        for _ in range(_MOST_REFINEMENTS):  # small pivots cost digits, which further substitutions give back
+            left = right - (found @ self._matrix if transposed else self._matrix @ found)
+            if not peak(left) > _ROUNDING * peak(right):
+                break
+            found += self._substituted(left, transposed)
+        solution[targets] = found
         return if_finite((after * solution)[: b.size])
 
 
