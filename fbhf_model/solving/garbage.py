@@ -9,7 +9,8 @@ from contextlib import contextmanager
 def collection_paused() -> Iterator[None]:
     """Each full collection walks all of the user's expressions: half the time to compile a large model."""
     enabled = gc.isenabled()
-    gc.disable()
+    if enabled:  # else another thread may enable it in between, and nobody would again
+        gc.disable()
     try:
         yield
     finally:

@@ -15,6 +15,8 @@ from fbhf_solvers.runtime.arrays import Indices, Vector
 from ...expressions.deadline import check_deadline
 from .probes import probes
 
+_MIRRORED = 1e-9  # entries whose sizes differ by less mirror each other
+_MIRRORED_SHARE = 0.5  # of the equations' entries: a player's constraint may also hold the others' variables
 _ENTRY_NOISE, _PROBE_NOISE = 1e-14, 1e-9  # of its row, below which a diagonal entry or block counts as zero
 
 
@@ -28,14 +30,18 @@ def signs_by_entries(matrix: sp.csr_array, equations: Indices) -> Vector:
     return signs if signs.all() else _completed(signs, matrix * matrix.T)
 
 
-def signs_by_multipliers(matrix: sp.csr_array, equations: Indices) -> Vector:
+def signs_by_multipliers(matrix: sp.csr_array, equations: Indices) -> Vector | None:
     """The signs that make each multiplier's coupling skew, as in optimality conditions whose costs are not convex.
 
-    Where the other rows leave a choice, most of the diagonal is made positive.
+    Where the other rows leave a choice, most of the diagonal is made positive. None if the rows are no such
+    conditions, in which an equation acts on the unknowns through its multiplier just as it depends on them.
     """
     signs = np.ones(matrix.shape[0])
     signs[equations] = 0.0
     multipliers = multiplier_entries(matrix, np.zeros(signs.size, bool))
+    priced = equations[multipliers[equations]]
+    if not _are_mirrored(abs(matrix[priced]), abs(matrix.T.tocsr()[priced])):
+        return None
     coupling = sp.csr_array(sp.diags_array(1.0 * multipliers) @ (matrix * matrix.T))
     coupling.eliminate_zeros()
     groups = connected_components(as_graph(coupling), directed=False)[1]
@@ -43,6 +49,16 @@ def signs_by_multipliers(matrix: sp.csr_array, equations: Indices) -> Vector:
     signs = _completed(signs, coupling)
     turn = is_free & (np.bincount(groups, signs * np.sign(matrix.diagonal())) < 0)
     return np.where(turn[groups], -signs, signs)
+
+
+def _are_mirrored(rows: sp.csr_array, columns: sp.csr_array) -> bool:
+    """Whether most entries of the rows equal those of the columns, up to one factor for each row."""
+    ours, theirs = (sp.csr_array(part * (other > 0)) for part, other in ((rows, columns), (columns, rows)))
+    ours, theirs = (
+        sp.diags_array(1 / np.maximum(part.sum(axis=1), 1e-300)) @ part for part in (ours, theirs)
+    )
+    mirrored = ours.count_nonzero() - (abs(ours - theirs) > _MIRRORED * ours).count_nonzero()
+    return mirrored > _MIRRORED_SHARE * rows.count_nonzero()
 
 
 def signs_by_products(jacobian: LinearMap, blocks: list[Indices]) -> Vector:

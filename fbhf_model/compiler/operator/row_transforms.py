@@ -96,19 +96,22 @@ class RowTransforms:
                 yield RowTransform(transform.order, transform.factors * scales)
 
     def best_effort(self) -> RowTransform | None:
-        """If none does: signs, in the first order whose pattern is the most symmetric, as optimality conditions' is."""
+        """If none does: signs, in the first order that shows optimality conditions, or else in the first that gives
+        the most equations their own entry.
+        """
         if not self._blocks:
             return None
-        tried = []
-        for best, matrix in self._signed():
-            if matrix is None:
-                return best if _changes(best) else None
-            tried.append((best, matrix))
-            if (matrix.diagonal()[self._equations] != 0)[~self._fixed[self._equations]].all():
-                break  # each equation holds its own entry, so another matching is not worth its time
-        best, matrix = max(tried, key=lambda pair: (pair[1] * pair[1].T).count_nonzero())
-        best = RowTransform(best.order, best.factors * signs_by_multipliers(matrix, self._equations))
-        return best if _changes(best) else None
+        best, fewest = None, np.inf
+        for transform, matrix in self._signed():
+            empty = 0 if matrix is None else int((matrix.diagonal()[self._equations] == 0).sum())
+            if empty < fewest:
+                best, fewest = transform, empty
+            if matrix is None or fewest <= np.count_nonzero(self._fixed[self._equations]):
+                break
+            if (signs := signs_by_multipliers(matrix, self._equations)) is not None:
+                best = RowTransform(transform.order, transform.factors * signs)
+                break
+        return best if best is not None and _changes(best) else None
 
 
 def _changes(transform: RowTransform) -> bool:

@@ -12,7 +12,7 @@ from ..runtime.jit import kernel
 # Each entry is nudged by this many tolerances, so that a term that only fades is far from passing.
 _NUDGE, _NUDGES = 1e3, (1e-3, 0.5)
 _GOLDEN = 0.618034
-_VANISHED = 1e-250  # a smaller value has underflowed, or will in the next product
+VANISHED = 1e-250  # a smaller value has underflowed, or will in the next product
 
 
 @kernel
@@ -71,12 +71,12 @@ class CurvedTerms:
         for term in self._terms:
             value = self._value(term, x)
             total += value if term is None else term.left.apply(value)
-            vanished = np.abs(value) < _VANISHED
+            vanished = np.abs(value) < VANISHED
             if term is None:
                 vanished &= self.held
             if vanished.any() and self._leaves_range(term, x):
                 lost |= vanished if term is None else term.left.magnitudes(vanished.astype(float)) > 0
-        return total, lost & (np.abs(total) < _VANISHED)
+        return total, lost & (np.abs(total) < VANISHED)
 
     def _value(self, term: Term | None, x: Vector) -> Vector:
         return self._slopes(x) if term is None else term.field.value(term.argument(x))

@@ -12,7 +12,7 @@ from ..linear import LinearMap
 from ..linear.sparse import as_graph
 from ..runtime.arrays import Mask, Vector
 from .conditions import Conditions
-from .curved_terms import CurvedTerms
+from .curved_terms import VANISHED, CurvedTerms
 from .model_terms import largest_terms
 
 _NEGLIGIBLE = 1e-2  # of an unknown's natural size
@@ -101,7 +101,7 @@ class Floors:
             np.minimum(floors, np.where(lasting > 0, conditions.ceiling, np.inf)),
             np.minimum(noise, _LOST * conditions.ceiling),
         )
-        self._vanished = ~self._lasting | (self._unanchored & (self._own_size < noise))
+        self._vanished = ~self._lasting | (self._unanchored & (self._own_size < np.maximum(noise, VANISHED)))
         self.size = np.maximum(self._own_size, conditions.shared(floors * self._unanchored))
         if curved is not None and (jumped := (moved > self.size[:n]) & self._lasting[:n]).any():
             blocks = conditions.blocks

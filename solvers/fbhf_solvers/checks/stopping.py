@@ -11,6 +11,7 @@ from ..problem.workspace import Workspace
 from ..runtime.arrays import Indices, Mask, Vector, peak
 from ..runtime.jit import kernel
 from .conditions import Conditions
+from .curved_terms import VANISHED
 from .floors import FLOOR, Floors
 from .gap import relative_gap
 from .model_terms import ModelTerms
@@ -80,7 +81,7 @@ class StoppingTest:
         gain, least = self._unattained(conditions) if unattained else (np.zeros(conditions.blocks.count), 0.0)
         gap = relative_gap(conditions, gain + self.absolute) if work.problem.optimisation else 0.0
         fades = conditions.curved is not None and not work.problem.optimisation
-        exact = conditions.candidate.slack is None and not (fades and not conditions.net.all())
+        exact = conditions.candidate.slack is None and not (fades and conditions.net.min() < VANISHED)
 
         # Sizes only grow from here on, so each further step is taken only if it could change the result.
         settled = max(gap, _SETTLED * self.tol)

@@ -141,9 +141,10 @@ class Scheduler:
             if (seconds := rival.forecast()) < math.inf:
                 self._run_while_quicker(cheap, seconds)
                 return
-        if not self._is_over():  # with no rival they get their turn, or just a lap while turns have no limit
-            turn = self._attempt.turn
-            self._run(cheap, turn if turn < math.inf else 0.0, _FIRST_LAP - cheap.taken)
+        if self._attempt.turn < math.inf:  # with no rival, they race against the end of their turn
+            self._run_while_quicker(cheap, self._attempt.turn)
+        elif not (cheap.taken or self._is_over()):
+            self._run(cheap, 0.0, _FIRST_LAP)
 
     def _run_while_quicker(self, cheap: Method, rival_seconds: float) -> None:
         while cheap.spent < min(rival_seconds, self._attempt.turn) and not (cheap.ended or self._is_over()):

@@ -20,6 +20,7 @@ SPARSE_SHARE = 0.05  # of an array's entries, below which a sparse product beats
 _SMALL = 4096  # below this many entries, one sparse kernel call beats any structure
 _FILL = 2  # a product is multiplied out only if it grows by less than this
 _MOST_SUMMANDS = 16  # distributing nested sums multiplies their numbers of terms
+_HUGE = 8  # times the product's size; such a sum is worth so many times more summands
 
 
 class LinearMap(Factor):
@@ -215,7 +216,9 @@ def expanded(chain: Chain) -> list[Chain]:
     for at, factor in enumerate(chain):
         if isinstance(factor, LinearMap):
             before, after = chain[:at], chain[at + 1 :]
-            if math.prod(map(_summands, chain)) <= _MOST_SUMMANDS:
+            # A sum that is far larger than the whole product could fill, where each of its terms stays thin.
+            is_huge = math.prod(factor.shape) > _HUGE * chain[0].shape[0] * chain[-1].shape[1]
+            if math.prod(map(_summands, chain)) <= _MOST_SUMMANDS * (_HUGE if is_huge else 1):
                 return [part for inner in factor.chains for part in expanded(before + inner + after)]
     return [chain]
 

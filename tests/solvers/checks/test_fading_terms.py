@@ -104,3 +104,12 @@ def test_a_condition_that_only_fades_is_given_up_without_a_limit():
     with pytest.warns(UserWarning, match="stopped improving"):
         problem.solve()
     assert problem.status == "user_limit" and problem.solver_stats.num_iters < 50_000
+
+
+@pytest.mark.parametrize("far", [690, 720, 740])
+def test_a_term_on_the_edge_of_underflow_does_not_pass(far):
+    x = cp.Variable(2, value=[far, 1 - far])
+    rows = cp.hstack([cp.exp(-x[0]) * (x[0] - 2), cp.exp(-x[0]) * (cp.sum(x) - 1)])
+    problem = fm.VariationalInequality(rows, x)
+    problem.solve(max_iters=0)
+    assert problem.status == "user_limit"

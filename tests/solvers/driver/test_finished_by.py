@@ -54,7 +54,7 @@ def test_start_is_named_only_if_the_users_start_passed():
 
 def test_a_callback_hears_of_every_round_of_working_sets_but_the_last():
     rng, x, seen = np.random.default_rng(0), cp.Variable(500), []
-    cost = cp.sum_squares(rng.normal(size=(60, 500)) @ x - rng.normal(size=60)) + 25 * cp.norm1(x)
+    cost = cp.sum_squares(rng.normal(size=(60, 500)) @ x - rng.normal(size=60)) + 10 * cp.norm1(x)
     cp.Problem(cp.Minimize(cost)).solve(method="fbhf", callback=seen.append)
     assert seen
 

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 import fbhf_model as fm
 import public_sets
-import random_models
 from applied.electricity import risky
 from applied.trade import gtap
 from backend_problems import attempt_at, problem_of
@@ -22,7 +21,6 @@ from fbhf_solvers.problem.form import Candidate, Term
 from fbhf_solvers.problem.result import Stage
 from fbhf_solvers.starters.semismooth import descent
 from published_equilibria import coulomb_friction
-from random_models.outcomes import RIGHT, UNSOLVED
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -35,14 +33,28 @@ def lcp(M, rng):
     return fm.ComplementarityProblem(fm.perp(M @ x + q >= 0, x >= 0))
 
 
-def indefinite():
+def indefinite_with_no_derivative():
     rng = np.random.default_rng(1)
-    return lcp(rng.normal(size=(rng.integers(5, 25),) * 2), rng)
+    size = rng.integers(5, 25)
+    M, planted, x = (
+        rng.normal(size=(size, size)),
+        rng.random(size) * (rng.random(size) < 0.5),
+        cp.Variable(size),
+    )
+    q = rng.random(size) * (planted == 0) - M @ planted
+    return fm.Inclusion(M @ x + q, x, set_valued=fm.resolvent(lambda v, step: np.maximum(v, 0), x))
 
 
 def many_indefinite():
     rng = np.random.default_rng(0)
     return lcp(sp.block_diag([rng.normal(size=(6, 6)) for _ in range(25)], format="csr"), rng)
+
+
+def two_sizes():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(12, 30)), cp.Variable((30, 2), nonneg=True)
+    costs, planted = rng.random((2, 30, 2)) * [1e12, 1e-6]
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(costs, x))), [A @ x == A @ planted])
 
 
 def moved_program():
@@ -115,9 +127,10 @@ def only(method):
 
 SPLITTING = {"algorithm": "splitting"}
 CASES = {
+    "distinct blocks": (row(schedule.DistinctBlocks), two_sizes, 100, {}),
     "warm Newton": (row(schedule.WarmNewton), moved_program, 5, {}),
     "interior Newton": (row(schedule.InteriorNewton), lambda: risky(30, 1, "mcp")[0], 150, {}),
-    "proximal steps": (row(schedule.ProximalSteps), indefinite, 600, SPLITTING),
+    "proximal steps": (row(schedule.ProximalSteps), indefinite_with_no_derivative, 6000, {}),
     "least violation": (row(schedule.LeastViolation), contradiction, 200, SPLITTING),
     "cold Newton": (row(schedule.ColdNewton), freudenstein_roth, 6000, SPLITTING),
     "like blocks": (only(schedule.AnyBlocks), many_indefinite, 10**6, {}),
@@ -127,7 +140,7 @@ CASES = {
         24,
         {},
     ),
-    "further scalings": ((fresh_scaling, "_MOST_STARTS", 1), exchange, 2000, SPLITTING),
+    "further scalings": ((fresh_scaling, "_MOST_STARTS", 1), exchange, 2500, SPLITTING),
     "sets on the path": ((working_sets, "PATH", Stage("none")), lambda: wide(False), 60, {}),
     "rest from a dense start": ((Selection, "put_to_rest", lambda _: None), lambda: wide(True), 25, {}),
 }
@@ -184,12 +197,6 @@ def test_newton_goes_on_from_the_best_point_and_so_stays_near_a_minimum():
     assert verdict.status == "optimal" and verdict.monitor.best.x == pytest.approx(1)
 
 
-def test_blocks_of_distinct_sizes_are_solved_apart(monkeypatch):
-    assert random_models.run(16).verdict == RIGHT
-    monkeypatch.setattr(*row(schedule.DistinctBlocks))
-    assert random_models.run(16).verdict == UNSOLVED
-
-
 def test_rows_that_lag_get_larger_penalties(data, monkeypatch):
     def solves():
         problem = public_sets.load(data, "maros_meszaros", "LISWET2").problem
@@ -217,7 +224,7 @@ def test_a_pile_of_rocks_needs_proximal_newton_steps(data, monkeypatch):
 
 def test_prices_with_no_numeraire_keep_their_level(monkeypatch):
     def level():
-        y, p = cp.Variable(value=1.0), cp.Variable(3, value=np.ones(3))
+        y, p = cp.Variable(value=1.0), cp.Variable(3, value=[0.1, 9, 1])
         income = 5 * p[1] + 3 * p[2]
         markets = cp.hstack([y - 0.9 * income / p[0], 5 - y - 0.1 * income / p[1], 3 - y])
         problem = fm.ComplementarityProblem([markets == 0, p[1] + p[2] == p[0]])
@@ -225,7 +232,7 @@ def test_prices_with_no_numeraire_keep_their_level(monkeypatch):
         assert problem.status == "optimal" and p.value / p.value[1] == pytest.approx([6, 1, 5])
         return np.abs(p.value).mean()
 
-    assert 0.5 < level() < 2
+    assert 1 < level() < 9
     monkeypatch.setattr(semismooth, "scaling_degrees", lambda *_: None)
     assert not 1e-2 < level() < 1e2
 

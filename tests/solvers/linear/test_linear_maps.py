@@ -96,3 +96,13 @@ def test_a_fused_step_matches_its_formula(rows, entries):
     expected = z - steps * (base + A @ x)
     LinearMap.of(A).step(x, base, z, steps, -1.0, base)
     np.testing.assert_allclose(base, expected, rtol=1e-12, atol=1e-12)
+
+
+def test_a_tall_sum_is_distributed_so_that_its_thin_terms_are_never_written_out(monkeypatch):
+    rng, tall = np.random.default_rng(0), 4000
+    columns, rows = rng.normal(size=(20, tall, 1)), rng.normal(size=(20, 1, 30))
+    terms = [LinearMap.of(left) @ LinearMap.of(right) for left, right in zip(columns, rows)]
+    reduction = rng.normal(size=(30, tall))
+    product = LinearMap.of(reduction) @ LinearMap.sum(terms)
+    monkeypatch.setattr(LinearMap, "tosparse", None)
+    np.testing.assert_allclose(product.toarray(), reduction @ (columns @ rows).sum(axis=0), atol=1e-9)

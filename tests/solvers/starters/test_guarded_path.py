@@ -65,3 +65,11 @@ def test_an_economy_with_a_numeraire_is_not_taken_to_have_a_free_price_level(see
     problem, check = stdcge(10, seed)
     problem.solve()
     assert problem.solver_stats.extra_stats["factorisations"] <= 10 and check() < 1e-6
+
+
+def test_equations_that_are_no_optimality_conditions_keep_their_own_entries():
+    """Each row holds every unknown but its own, so the pattern is symmetric, but no equation has a multiplier."""
+    x = cp.Variable(3)
+    rows = [x[1] * x[2] == 2, cp.exp(x[2]) + 3 * x[0] == 9, x[0] ** 3 + 5 * x[1] == 7]
+    problem = fm.ComplementarityProblem([fm.perp(row, x[k]) for k, row in enumerate(rows)])
+    assert "matched 3 equations" in fm.explain(problem).rewriting
