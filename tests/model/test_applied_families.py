@@ -71,3 +71,9 @@ def test_ipopts_cars_keep_apart():
     pytest.importorskip("casadi")
     one, other = field_rivals.ipopt_crossing((2, 15))
     assert np.linalg.norm(one - other, axis=1).min() >= 1 - 1e-6
+
+
+def test_a_fixed_entry_with_no_terms_does_not_hold_up_the_interior_point_method():
+    problem, check = hobbs((30, 24), 0, form="game")
+    problem.solve(max_iters=100)
+    assert problem.status == "optimal" and check() <= 1e-4

@@ -14,7 +14,7 @@ from fbhf_solvers.algorithm.schemes import shrinking
 from fbhf_solvers.algorithm.splits.penalties import Penalties
 from fbhf_solvers.algorithm.working_sets.selection import Selection
 from fbhf_solvers.driver import schedule, scheduler
-from fbhf_solvers.driver.methods import cheap_steps, fresh_scaling, semismooth, working_sets
+from fbhf_solvers.driver.methods import cheap_steps, semismooth, working_sets
 from fbhf_solvers.linear import LinearMap
 from fbhf_solvers.problem.callable_field import CallableField
 from fbhf_solvers.problem.form import Candidate, Term
@@ -85,20 +85,6 @@ def freudenstein_roth():
     )
 
 
-def exchange():
-    rng = np.random.default_rng(2)
-    goods, people = rng.integers(3, 12), rng.integers(2, 8)
-    tastes = rng.random((people, goods)) ** 3 + 1e-3
-    owned = rng.random((people, goods)) ** 4 * 10 ** rng.uniform(-1, 2, goods) + 1e-3
-    p, elasticities = cp.Variable(goods, nonneg=True), rng.choice([0.05, 0.2, 0.5, 1.3, 2, 4], people)
-    p.value = np.ones(goods)
-    excess = sum(
-        w - cp.multiply(a, p**-s) * (w @ p) / (a @ p ** (1 - s))
-        for a, w, s in zip(tastes, owned, elasticities)
-    )
-    return fm.ComplementarityProblem(fm.perp(excess >= 0, p >= 0), fixed=[p[0] == 1])
-
-
 def denoising():
     rng, image = np.random.default_rng(0), cp.Variable((96, 96))
     seen = np.kron(rng.random((4, 4)), np.ones((24, 24))) + 0.1 * rng.normal(size=(96, 96))
@@ -140,7 +126,6 @@ CASES = {
         24,
         {},
     ),
-    "further scalings": ((fresh_scaling, "_MOST_STARTS", 1), exchange, 2500, SPLITTING),
     "sets on the path": ((working_sets, "PATH", Stage("none")), lambda: wide(False), 60, {}),
     "rest from a dense start": ((Selection, "put_to_rest", lambda _: None), lambda: wide(True), 25, {}),
 }

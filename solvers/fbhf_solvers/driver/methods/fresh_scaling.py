@@ -8,13 +8,10 @@ import numpy as np
 from ...algorithm.first_point import finite_point
 from ...problem.result import Start
 from ...problem.workspace import Workspace
-from ...runtime.arrays import Vector, peak
+from ...runtime.arrays import Vector
 from ...runtime.errors import ModelError
 from ..attempt import Attempt, Role
 from .method import Method
-
-_MOST_STARTS = 4  # each is scaled where the last one ended
-_SETTLED = 0.5  # of the point's size: after a shorter move, scaling afresh would change little
 
 
 class FreshScaling(Method):
@@ -28,22 +25,17 @@ class FreshScaling(Method):
         if self.work.nonlinear and self.attempt.start.x.any():
             self._round_from(np.zeros(self.work.n))
             yield
-        x = self.monitor.best.x
-        for _ in range(_MOST_STARTS):
-            before, x = x, self._round_from(x)
-            yield
-            if peak(x - before) <= _SETTLED * min(peak(x), peak(before)):
-                return
+        self._round_from(self.monitor.best.x)
+        yield
 
-    def _round_from(self, x: Vector) -> Vector:
-        """Runs one round of the schedule, scaled and started at x, and gives its best point."""
+    def _round_from(self, x: Vector) -> None:
+        """Runs one round of the schedule, scaled and started at x."""
         work = Workspace(self.work.problem)
         try:
             work.keep("scaling", work.scaling_at(finite_point(work, x), local=True))
         except ModelError:
-            return x
+            return
         task = replace(self.attempt.task, role=Role.HELPER, warm=False, rounds=1)
         best = self.attempt.beside(work, Start(x, np.zeros(work.m)), task).solve().monitor.best
         self.work.evaluations += work.evaluations
         self.monitor.check(best, final=True)
-        return best.x

@@ -145,6 +145,11 @@ class Lifting:
             values = np.where(self._rounded, np.concatenate([exact.x, exact.u]), values)
             multipliers = np.where(self._rounded, np.concatenate([exact.normal, exact.y]), multipliers)
             slack[self._rounded], blur = 0.0, exact.blur
+        if (
+            fixed := np.equal(*work.g.bounds)
+        ).any():  # any multiplier suits such an entry, so it gets the exact one
+            slope = work.operator(values[:n]) + work.problem.K.T.apply(multipliers[n:])
+            multipliers[:n][fixed] = -slope[fixed]
         return Candidate(values[:n], multipliers[:n], values[n:], multipliers[n:], slack, blur)
 
 
