@@ -38,7 +38,6 @@ _TURN, _TURN_PER_UNKNOWN, _TURN_PER_WORK = 0.05, 2e-4, 1e-6
 _SHORTEST_TURN = 5e-3  # seconds; setting a method up takes about as long
 _FIRST_LAP = 40  # steps, which give a rate to forecast from
 _LAP_SHARE, _LAP_STEPS = 0.3, 20  # a race is judged again after this share more, and at least these steps
-_FAIR_TRIAL = 0.05  # of a rival's cost: an earlier forecast is too rough to give up on
 _CHEAP_PLAN = 0.01  # seconds that nobody would miss
 _NEARLY = 1e2  # times the tolerance: a stalled solve is then `optimal_inaccurate`
 _ALWAYS_NEARLY = 1e-6  # and so it is at this residual, however tight the tolerance
@@ -148,7 +147,7 @@ class Scheduler:
 
     def _run_while_quicker(self, cheap: Method, rival_seconds: float) -> None:
         while cheap.spent < min(rival_seconds, self._attempt.turn) and not (cheap.ended or self._is_over()):
-            on_trial = 0 < cheap.spent <= _FAIR_TRIAL * rival_seconds
+            on_trial = 0 < cheap.spent <= cheap.fair_trial * rival_seconds
             if not on_trial and cheap.forecast() > rival_seconds:
                 return
             self._run(cheap, _LAP_SHARE * cheap.spent, _LAP_STEPS if cheap.taken else _FIRST_LAP)

@@ -193,6 +193,12 @@ def test_rows_that_lag_get_larger_penalties(data, monkeypatch):
     assert not solves()
 
 
+def test_splitting_factorises_once_where_newton_steps_are_dear(data):
+    problem = public_sets.load(data, "maros_meszaros", "CVXQP3_L").problem
+    problem.solve(solver="FBHF", algorithm="splitting", max_iters=5000)
+    assert (problem.status, problem.solver_stats.extra_stats["stages"][-1]) == ("optimal", "factorised")
+
+
 def test_a_pile_of_rocks_needs_proximal_newton_steps(data, monkeypatch):
     monkeypatch.setattr(scheduler, "_TURN", 1.0)
 

@@ -18,6 +18,7 @@ _LEAST_SAVING = 14  # a step must be so many times cheaper than a factorisation,
 
 class FactorisedMetric(Iterating, Factorising):
     title = "Method 1 in the factorised metric"
+    fair_trial = 0.15  # its residual rests for a while after each new factorisation
 
     @staticmethod
     def applies(attempt: Attempt) -> bool:

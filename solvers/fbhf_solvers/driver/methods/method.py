@@ -24,6 +24,8 @@ class Method(ABC):
 
     title: str
     """Its name in `fm.explain` and in the manual."""
+    fair_trial = 0.05
+    """In a race, the share of a rival's cost before which its own forecast is too rough to give up on."""
     is_dependable = False
     """Whether its breakdown on a monotone problem means that something is wrong with the problem."""
 
