@@ -83,6 +83,10 @@ class Sparse(Factor):
     def __init__(self, matrix: Any) -> None:
         if not (isinstance(matrix, sp.csr_array) and matrix.dtype == np.float64):
             matrix = sp.csr_array(matrix, dtype=np.float64)
+        if not matrix.has_canonical_format:
+            # SciPy would sort it in place at some later time, under the kernels' copy of the indices.
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
         self.matrix = matrix
         self.shape = matrix.shape
         self.entries = int(matrix.indptr[-1])
@@ -165,4 +169,5 @@ class Sparse(Factor):
 def as_graph(matrix: Any) -> sp.csr_array:
     """With the 32-bit indices that `scipy.sparse.csgraph` needs in SciPy's older releases."""
     rows = sp.csr_array(matrix)
-    return sp.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+    arrays = rows.data.copy(), rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return sp.csr_array(arrays, rows.shape)

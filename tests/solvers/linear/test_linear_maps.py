@@ -7,6 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from fbhf_solvers.linear import Dense, Kronecker, LinearMap
 from fbhf_solvers.linear.norms import norm, overestimate
+from fbhf_solvers.linear.square.sparse import _Plan
 from fbhf_solvers.runtime.blas_threads import one_thread
 
 
@@ -106,3 +107,22 @@ def test_a_tall_sum_is_distributed_so_that_its_thin_terms_are_never_written_out(
     product = LinearMap.of(reduction) @ LinearMap.sum(terms)
     monkeypatch.setattr(LinearMap, "tosparse", None)
     np.testing.assert_allclose(product.toarray(), reduction @ (columns @ rows).sum(axis=0), atol=1e-9)
+
+
+@pytest.mark.parametrize("sorts", [abs, lambda matrix: matrix != 0, lambda matrix: matrix.sort_indices()])
+def test_a_product_stays_right_after_scipy_has_sorted_the_matrix_in_place(sorts):
+    matrix = sp.csr_array(([1.0, 2.0, 3.0, 4.0], [2, 0, 1, 0], [0, 4]), shape=(1, 3))
+    row, x = LinearMap.of(matrix), np.array([1.0, 10.0, 100.0])
+    assert row.apply(x) == [136.0]
+    sorts(row.tosparse()), sorts(matrix)
+    assert row.apply(x) == [136.0]
+
+
+def test_a_product_stays_right_after_its_matrix_with_stored_zeros_is_factorised():
+    size = 2000
+    matrix = sp.diags_array([1.0, 4.0, 2.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    matrix.data[1::7] *= matrix.data[1::7] == 4
+    square, x = LinearMap.of(matrix.copy()), np.arange(size, dtype=float)
+    assert square.apply(x) == pytest.approx(matrix @ x)
+    _Plan(square.tosparse(), np.inf, np.inf)
+    assert square.apply(x) == pytest.approx(matrix @ x)

@@ -90,6 +90,7 @@ class _Plan:
     def __init__(self, matrix: sp.csr_array, budget: float, deadline: float) -> None:
         self.size, self.seconds, self._deadline = matrix.shape[0], 0.0, deadline
         self._matrix: sp.csc_array | None = None
+        matrix = matrix.copy()  # a map may own it
         matrix.eliminate_zeros()
         rows, columns, values = triplets(matrix)
         self._row_scales = scales_for(_peaks(rows, values, self.size))
